@@ -1,0 +1,1 @@
+"""Hierarchical Bayesian price elasticities and demand forecasts."""

@@ -1,0 +1,72 @@
+"""A checked table, held series by series."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trainer.data.schema import Schema
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Encoded rows. A field is None when the table has no such column."""
+
+    series: NDArray[np.int32]  # row of `Panel.series`
+    slot: NDArray[np.int32]  # period of the calendar or, for offers, row of `Panel.customers`
+    units: NDArray[np.float32]  # for offers, 1 where bought
+    log_price: NDArray[np.float32] | None
+    covariates: NDArray[np.float32]  # rows x `Schema.covariates`
+    stockout: NDArray[np.bool_] | None
+    availability: NDArray[np.float32] | None
+
+
+class RowStore(Protocol):
+    """This process's rows, in memory or on disk."""
+
+    def take(self, series: NDArray[np.integer]) -> Rows:
+        """All rows of the given series, in the order given, each series' sorted by slot."""
+
+    def close(self) -> None:
+        """Release the memory and delete the files."""
+
+
+@dataclass(frozen=True)
+class SeriesFacts:
+    """One entry for each series that this process owns. Prices are 1 in a table without them."""
+
+    index: NDArray[np.int32]  # rows of `Panel.series`, ascending
+    n_obs: NDArray[np.int32]  # at least 1
+    first_slot: NDArray[np.int32]
+    last_slot: NDArray[np.int32]
+    total_units: NDArray[np.float64]
+    mean_log_price: NDArray[np.float64]
+    price_min: NDArray[np.float64]
+    price_max: NDArray[np.float64]
+    last_price: NDArray[np.float64]
+    carried_share: NDArray[np.float32]  # of its rows, those whose price was carried forward by aggregation
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What became of the table's rows: `rows_read == rows_used + sum(dropped.values())`."""
+
+    rows_read: int
+    rows_used: int
+    dropped: dict[str, int]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Everything but `facts` and `rows` describes the whole table, and is equal on every process."""
+
+    schema: Schema
+    series: pa.Table  # id, hierarchy and market columns; sorted by hierarchy, then ids
+    customers: pa.Table | None  # sorted; offers only
+    facts: SeriesFacts
+    rows: RowStore
+    audit: Audit
+    fingerprint: str  # of the rows used, whatever their order, file format or the number of processes

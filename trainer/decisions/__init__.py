@@ -1,0 +1,1 @@
+"""Prices and orders from a posterior."""

@@ -1,0 +1,1 @@
+"""A finished run: tables, draws, forecasts and backtests."""

@@ -1,0 +1,1 @@
+"""Mesh, cluster start-up, block storage, checkpoints, preemption and metrics."""

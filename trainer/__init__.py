@@ -1,1 +1,69 @@
 """Hierarchical Bayesian price elasticities and demand forecasts."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from trainer.config import (
+    BacktestConfig,
+    CheckpointConfig,
+    ClusterConfig,
+    Columns,
+    ExportConfig,
+    InferenceConfig,
+    MetricsConfig,
+    ModelConfig,
+    OrderingConfig,
+    PricingConfig,
+    ReadOptions,
+)
+from trainer.errors import InputError, PreemptedError, TrainerError
+
+__all__ = [
+    "BacktestConfig",
+    "CheckpointConfig",
+    "ClusterConfig",
+    "Columns",
+    "ExportConfig",
+    "InferenceConfig",
+    "InputError",
+    "MetricsConfig",
+    "ModelConfig",
+    "OrderingConfig",
+    "PreemptedError",
+    "PricingConfig",
+    "ReadOptions",
+    "Run",
+    "TrainerError",
+    "backtest",
+    "fit",
+    "open_run",
+    "order",
+    "predict",
+    "price",
+    "prior_check",
+    "report",
+    "simulate",
+]
+
+if TYPE_CHECKING:
+    from trainer.posterior.run import Run, open_run
+    from trainer.verbs.backtest import backtest
+    from trainer.verbs.fit import fit
+    from trainer.verbs.order import order
+    from trainer.verbs.predict import predict
+    from trainer.verbs.price import price
+    from trainer.verbs.prior_check import prior_check
+    from trainer.verbs.report import report
+    from trainer.verbs.simulate import simulate
+else:
+
+    def __getattr__(name: str) -> Any:
+        """Import on first use whatever needs JAX or PyArrow, so that `--help` does not wait for them."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = "trainer.posterior.run" if name in ("Run", "open_run") else f"trainer.verbs.{name}"
+        return getattr(import_module(module), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

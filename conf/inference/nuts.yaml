@@ -1,0 +1,2 @@
+# The No-U-Turn sampler, for small data.
+name: nuts

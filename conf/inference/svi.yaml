@@ -1,0 +1,2 @@
+# Natural-gradient variational inference, for data of any size.
+name: svi

@@ -1,0 +1,2 @@
+# One row an offer: whether a customer bought a product at a price.
+name: purchase

@@ -49,6 +49,9 @@ class Likelihood(ABC):
     def mean(self, eta: NDArray[np.floating]) -> NDArray[np.floating]: ...
 
     @abstractmethod
+    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]: ...
+
+    @abstractmethod
     def sample(
         self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
     ) -> NDArray[np.floating]: ...

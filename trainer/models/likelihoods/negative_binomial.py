@@ -1,0 +1,97 @@
+"""Counts with variance `mean + mean^2 / r`.
+
+With `y` units, mean `m`, `d = (y - m) / (m + r)`, `gap(x) = x - log1p(x)` and `s` the error of Stirling's formula:
+
+    log p = log Poisson(y | y) + s(y + r) - s(r) - log1p(y / r) / 2 - r gap(d) - y gap(-r d / y)
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from trainer.models.likelihoods.base import Expansion
+from trainer.models.likelihoods.log_link import LogLink, draw_counts
+from trainer.models.likelihoods.saddle_point import deviance, log_or_zero, log_poisson_peak, stirling_error
+
+
+class SaddlePoint(NamedTuple):
+    """The log probability, and the parts of its slope in `log r` at a fixed mean."""
+
+    log_prob: Array
+    peak_slope: Array  # that slope when the mean equals the units
+    misfit: Array  # r gap(d), which the slope falls short of it by
+    log_growth: Array  # log1p(d)
+
+
+def saddle_point(units: Array, eta: Array, log_size: Array, residual: Array, log_inflation: Array) -> SaddlePoint:
+    """Evaluate the formula above from `log r`, `residual = r d` and `log_inflation = log(variance / mean)`."""
+    size = jnp.exp(log_size)
+    sold = units > 0
+    total = jnp.where(sold, units + size, 1.0)
+    log_total = jnp.log(total)
+    size_error, size_slope = stirling_error(size, log_size)
+    total_error, total_slope = stirling_error(total, log_total)
+    log_lift = jnp.where(sold, log_total - log_size, 0.0)
+    peak = jnp.where(sold, log_poisson_peak(units) + total_error - size_error - 0.5 * log_lift, 0.0)
+    peak_slope = jnp.where(sold, (0.5 * units + size * total_slope) / total - size_slope, 0.0)
+
+    log_growth = log_lift - log_inflation
+    misfit = deviance(size, residual, log_growth)
+    log_prob = peak - misfit - deviance(units, -residual, eta - log_or_zero(units) + log_growth)
+    return SaddlePoint(log_prob, peak_slope, misfit, log_growth)
+
+
+def size_information(size: Array, extra_share: Array, log_inflation: Array) -> Array:
+    """The Fisher information of `log r` at a fixed mean, to within 10%. `extra_share` is `m / (m + r)`.
+
+    A rational blend of three limits: near Poisson, near gamma (large means), and near logarithmic (small `r`).
+    """
+    rate = jnp.minimum(size * log_inflation, 30.0)  # -log P(y = 0)
+    odds = rate * (1 + 0.5 * rate)
+    square, skew = log_inflation * log_inflation, 1 / (1 + 1.5 * size)
+    reach = odds * square / ((1 + odds) * (3 + 1.5 * skew * skew * log_inflation + square))
+    return 0.5 * extra_share * extra_share * (size / (size + 1)) + reach * skew
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(LogLink):
+    """`log_dispersion` is `log r`: the larger it is, the nearer the counts are to Poisson."""
+
+    name = "negative_binomial"
+    dispersion_name = "concentration"
+    dispersion_prior = (3.0, 3.0)
+
+    def log_prob(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        return self.expand(units, eta, log_dispersion).log_prob
+
+    def expand(self, units: Array, eta: Array, log_dispersion: Array) -> Expansion:
+        mean, inverse_size = jnp.exp(eta), jnp.exp(-log_dispersion)
+        extra = mean * inverse_size
+        poisson_share, log_inflation = 1 / (1 + extra), jnp.log(1 + extra)
+        score = (units - mean) * poisson_share
+        point = saddle_point(units, eta, log_dispersion, score, log_inflation)
+        information = size_information(jnp.exp(log_dispersion), extra * poisson_share, log_inflation)
+        return Expansion(
+            log_prob=point.log_prob,
+            score=score,
+            curvature=(mean * poisson_share) * ((1 + units * inverse_size) * poisson_share),
+            dispersion_score=point.peak_slope - point.misfit,
+            dispersion_information=jnp.broadcast_to(information, score.shape),
+        )
+
+    def weight(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        mean, inverse_size = jnp.exp(eta), jnp.exp(-log_dispersion)
+        poisson_share = 1 / (1 + mean * inverse_size)
+        return (mean * poisson_share) * ((1 + units * inverse_size) * poisson_share)
+
+    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+        return np.exp(eta) * (1 + np.exp(eta - log_dispersion))
+
+    def sample(
+        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
+    ) -> NDArray[np.floating]:
+        return draw_counts(rng, np.asarray(rng.gamma(np.exp(log_dispersion), np.exp(eta - log_dispersion))))

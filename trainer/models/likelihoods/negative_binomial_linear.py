@@ -1,0 +1,54 @@
+"""Counts with variance `mean * (1 + d)`: a negative binomial whose size `r` is `mean / d`."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, nn
+from numpy.typing import NDArray
+
+from trainer.models.likelihoods.base import Expansion
+from trainer.models.likelihoods.log_link import LogLink, draw_counts
+from trainer.models.likelihoods.negative_binomial import saddle_point, size_information
+
+
+@dataclass(frozen=True)
+class NegativeBinomialLinear(LogLink):
+    """`log_dispersion` is `log d`. The observed curvature can be negative, so its expectation stands in."""
+
+    name = "negative_binomial_linear"
+    dispersion_name = "overdispersion"
+    dispersion_prior = (0.0, 4.0)
+
+    def log_prob(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        return self.expand(units, eta, log_dispersion).log_prob
+
+    def expand(self, units: Array, eta: Array, log_dispersion: Array) -> Expansion:
+        log_size, log_inflation = eta - log_dispersion, nn.softplus(log_dispersion)
+        mean, size, poisson_share = jnp.exp(eta), jnp.exp(log_size), nn.sigmoid(-log_dispersion)
+        residual = (units - mean) * poisson_share
+        point = saddle_point(units, eta, log_size, residual, log_inflation)
+        # Two spellings of r log1p(d), each used where it does not cancel.
+        growth = jnp.where(jnp.abs(residual) < size, residual - point.misfit, size * point.log_growth)
+        information = size_information(size, nn.sigmoid(log_dispersion), log_inflation)
+        information = jnp.broadcast_to(information, residual.shape)
+        return Expansion(
+            log_prob=point.log_prob,
+            score=point.peak_slope + growth,
+            curvature=mean * poisson_share + information,
+            dispersion_score=point.misfit - point.peak_slope,
+            dispersion_information=information,
+        )
+
+    def weight(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        size = jnp.exp(eta - log_dispersion)
+        information = size_information(size, nn.sigmoid(log_dispersion), nn.softplus(log_dispersion))
+        return jnp.broadcast_arrays(size * nn.sigmoid(log_dispersion) + information, units)[0]
+
+    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+        return np.exp(eta) * (1 + np.exp(log_dispersion))
+
+    def sample(
+        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
+    ) -> NDArray[np.floating]:
+        return draw_counts(rng, np.asarray(rng.gamma(np.exp(eta - log_dispersion), np.exp(log_dispersion))))

@@ -1,0 +1,83 @@
+"""Weights and volumes: non-negative quantities with exact zeros, and variance `phi * mean^1.5`.
+
+At this power a quantity is a Poisson number (mean `2 sqrt(m) / phi`) of exponential purchases. With
+`z = 4 sqrt(y) / phi`:
+
+    log p = -2 (sqrt(y) - sqrt(m))^2 / (phi sqrt(m)) + [y > 0] (log(z exp(-z) I1(z)) - log(2 y))
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from trainer.models.likelihoods.base import Expansion
+from trainer.models.likelihoods.log_link import LogLink, draw_counts
+
+_ASYMPTOTIC_FROM = 16.0
+
+
+def _log_bessel(z: Array) -> tuple[Array, Array]:
+    """`log(z exp(-z) I1(z))` and its derivative in `log z`, which for large `z` cancels unless taken from a series."""
+    small = z < _ASYMPTOTIC_FROM
+    low, inverse = jnp.where(small, z, 1.0), 1 / jnp.where(small, _ASYMPTOTIC_FROM, z)
+    bessel = lax.bessel_i1e(low)
+    series = inverse * (3 / 8 + inverse * (3 / 16 + inverse * (21 / 128 + inverse * (27 / 128))))
+    series_slope = inverse * (3 / 8 + inverse * (3 / 8 + inverse * (63 / 128 + inverse * (27 / 32))))
+    value = jnp.where(small, jnp.log(low * bessel), -0.5 * jnp.log(2 * math.pi * inverse) - series)
+    return value, jnp.where(small, low * (lax.bessel_i0e(low) / bessel - 1), 0.5 + series_slope)
+
+
+def _dispersion_information(purchases: Array) -> Array:
+    """The Fisher information of `log phi`, to within 2%: twice the expected purchases when few, 1/2 when many."""
+    n = jnp.minimum(purchases, 1e4)
+    return n * (2 + n * (0.22 + 0.19 * n)) / (1 + n * (1.18 + n * (0.31 + 0.38 * n)))
+
+
+@dataclass(frozen=True)
+class Tweedie(LogLink):
+    """`log_dispersion` is `log phi`. A change of unit shifts `eta` and `log phi` and nothing else."""
+
+    name = "tweedie"
+    dispersion_name = "dispersion"
+    dispersion_prior = (-1.0, 3.0)
+    scale_free = True
+
+    def log_prob(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        return self.expand(units, eta, log_dispersion).log_prob
+
+    def expand(self, units: Array, eta: Array, log_dispersion: Array) -> Expansion:
+        sold = units > 0
+        precision, root_units, root_mean = jnp.exp(-log_dispersion), jnp.sqrt(units), jnp.exp(0.5 * eta)
+        positive = jnp.where(sold, units, 1.0)
+        log_bessel, bessel_slope = _log_bessel(4 * precision * jnp.sqrt(positive))
+        gap = root_units - root_mean
+        scaled_gap = precision * gap * jnp.exp(-0.5 * eta)
+        misfit = 2 * scaled_gap * gap
+        return Expansion(
+            log_prob=jnp.where(sold, log_bessel - jnp.log(2 * positive), 0.0) - misfit,
+            score=scaled_gap * (root_units + root_mean),
+            curvature=self.weight(units, eta, log_dispersion),
+            dispersion_score=misfit - jnp.where(sold, bessel_slope, 0.0),
+            dispersion_information=jnp.broadcast_to(_dispersion_information(2 * precision * root_mean), misfit.shape),
+        )
+
+    def weight(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        return 0.5 * jnp.exp(-log_dispersion) * (units * jnp.exp(-0.5 * eta) + jnp.exp(0.5 * eta))
+
+    def working_response(self, units: Array) -> tuple[Array, Array]:
+        """Log units, for units of which a typical value is 1."""
+        padded = units + 0.1
+        return jnp.log(padded), 4 * padded / (1 + padded)
+
+    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+        return np.exp(1.5 * eta + log_dispersion)
+
+    def sample(
+        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
+    ) -> NDArray[np.floating]:
+        purchases = draw_counts(rng, 2 * np.exp(0.5 * eta - log_dispersion))
+        return np.asarray(rng.gamma(purchases, 0.5 * np.exp(0.5 * eta + log_dispersion)))

@@ -1,0 +1,36 @@
+"""Check a scenario and run its generator."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import pyarrow as pa
+
+from trainer.errors import InputError
+from trainer.simulation.catalogue import draw_catalogue, draw_tiers
+from trainer.simulation.chain import draw_chain
+from trainer.simulation.panels import Emit
+from trainer.simulation.scenarios import SCENARIOS, Scenario
+
+_GENERATORS: dict[str, Callable[[Any, int, Emit], pa.Table]] = {
+    "catalogue": draw_catalogue,
+    "tiers": draw_tiers,
+    "chain": draw_chain,
+}
+
+
+def checked(scenario: str | Scenario, seed: int) -> Scenario:
+    """The scenario's options, defaults for a name; `InputError` if they or the seed cannot be used."""
+    if isinstance(scenario, str) and scenario in SCENARIOS:
+        scenario = SCENARIOS[scenario]()
+    if not isinstance(scenario, tuple(SCENARIOS.values())):
+        raise InputError(f"There is no scenario {scenario!r}: choose from {', '.join(SCENARIOS)}.")
+    scenario.check()
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**32:
+        raise InputError(f"seed is {seed!r}: give a whole number from 0 to {2**32 - 1:,}.")
+    return scenario
+
+
+def stream(scenario: Scenario, seed: int, emit: Emit) -> pa.Table:
+    """Hand a checked scenario's sales to `emit`, chunk by chunk, and return its truth."""
+    return _GENERATORS[scenario.name](scenario, seed, emit)

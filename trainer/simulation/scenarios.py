@@ -1,0 +1,73 @@
+"""The options of each scenario (`scenario.*`)."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from trainer.errors import InputError
+
+_MOST_SERIES = 100_000_000
+_MOST_PERIODS = 20_000
+
+
+def _option(default: float, low: float, high: float) -> Any:
+    return field(default=default, metadata={"range": (low, high)})
+
+
+@dataclass
+class Scenario:
+    """A recipe for sales whose true elasticities are known."""
+
+    name: str = ""
+    products: int = 1
+
+    def check(self) -> None:
+        """Raise `InputError` for an option of the wrong type or out of range."""
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if "range" in option.metadata:
+                low, high = option.metadata["range"]
+                kind, noun = (Integral, "a whole number") if option.type is int else (Real, "a number")
+                if isinstance(value, bool) or not isinstance(value, kind) or not low <= float(value) <= high:
+                    allowed = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
+                    raise InputError(f"scenario.{option.name} is {value!r}: give {noun} {allowed}.")
+            elif option.type is bool and not isinstance(value, bool):
+                raise InputError(f"scenario.{option.name} is {value!r}: give true or false.")
+            elif option.name == "name" and value != option.default:
+                raise InputError(f"scenario.name is {value!r} among {option.default}'s options: use scenario=NAME.")
+
+
+@dataclass
+class Catalogue(Scenario):
+    """The published benchmark: weekly Poisson sales of products whose prices wander on their own."""
+
+    name: str = "catalogue"
+    products: int = _option(20_000, 1, _MOST_SERIES)  # before `min_units` removes some
+    categories: int = _option(10, 1, 10_000)
+    periods: int = _option(156, 1, 2_000)
+    min_units: int = _option(100, 0, math.inf)  # keep products that sell more than this in all; 0 keeps every one
+    stockout_share: float = _option(0.0, 0, 0.9)  # of periods in which stock runs out; adds a `stockout` column
+
+
+@dataclass
+class Tiers(Catalogue):
+    """Like the catalogue, but each category has an elasticity of its own."""
+
+    name: str = "tiers"
+
+
+@dataclass
+class Chain(Scenario):
+    """Overdispersed sales of series that change price almost together with the rest of their category."""
+
+    name: str = "chain"
+    products: int = _option(1_500, 1, _MOST_SERIES)
+    categories: int = _option(60, 1, 100_000)
+    periods: int = _option(80, 1, 2_000)
+    stockout_share: float = _option(0.0, 0, 0.9)  # of periods in which stock runs out; adds a `stockout` column
+    cross_elasticity: float = _option(0.0, -5, 5)  # on rivals' prices; unless 0, adds a `market` column
+    market_size: int = _option(4, 2, 1_000)  # series that compete with each other
+
+
+SCENARIOS: dict[str, type[Scenario]] = {scenario.name: scenario for scenario in (Catalogue, Tiers, Chain)}

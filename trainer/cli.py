@@ -15,7 +15,7 @@ import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
@@ -24,7 +24,7 @@ from trainer.command_line import usage
 from trainer.command_line.commands import COMMANDS, Command, expand_home
 from trainer.command_line.jobs import logger, plain_logging, run_job, run_sweep
 from trainer.command_line.keys import Key, keys_of, suggestion
-from trainer.command_line.quoting import quote, split_commas
+from trainer.command_line.quoting import in_quotes, quote, split_commas
 from trainer.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parent
@@ -166,27 +166,33 @@ class _Settings:
             if text not in self.groups[name]:
                 cure = " To run several, add --multirun." if "," in text else suggestion(text, self.groups[name])
                 raise InputError(f"{name}={text} is not one of {', '.join(self.groups[name])}.{cure}")
-        overrides = [
-            f"{name}={quote(name, text, self.keys) if name in self.keys else text}"
-            for name, text in job.items()
-            if name not in choices
-        ]
+        overrides = [f"{name}={self._spell(name, text)}" for name, text in job.items()]
         ConfigStore.instance().store(name="verb_schema", node=COMMANDS[self.verb])
         ConfigStore.instance().store(name="job", node=self._primary_config(choices))
         return hydra.compose("job", overrides, return_hydra_config=with_hydra)
+
+    def _spell(self, name: str, text: str) -> str:
+        if name in self.keys:
+            return quote(name, text, self.keys)
+        return text if text.startswith("{") else in_quotes(text)
 
     def _primary_config(self, choices: dict[str, str]) -> dict[str, Any]:
         """The user's config file, if any, with a defaults list that starts from this verb's schema and groups."""
         config = self._config_file()
         chosen, includes = dict(self.defaults), []
+        if "scenario" in chosen and isinstance(config.get("scenario"), dict):
+            chosen["scenario"] = config["scenario"].pop("name", chosen["scenario"])
         for entry in config.pop("defaults", None) or []:
             if isinstance(entry, dict):
                 chosen |= {group.removeprefix("override ").lstrip("/"): option for group, option in entry.items()}
             elif entry not in ("_self_", self.verb):
                 includes.append(entry)
         chosen |= {group: config.pop(group) for group in self.groups if isinstance(config.get(group), str)}
-        groups = [{group: option} for group, option in (chosen | choices).items()]
-        config["defaults"] = ["verb_schema", *groups, *includes, "_self_"]
+        # A group chosen on the command line beats the file, but a scenario is also the schema of the file's keys.
+        groups = chosen | choices
+        late = [{group: groups.pop(group)} for group in list(groups) if group in choices and group != "scenario"]
+        early = [{group: option} for group, option in groups.items()]
+        config["defaults"] = ["verb_schema", *early, *includes, "_self_", *late]
         config["hydra"] = {"searchpath": [f"file://{self.config_dir}"] if self.config_dir else []}
         return config
 
@@ -205,6 +211,8 @@ class _Settings:
 
     def explain(self, error: BaseException) -> str:
         """A Hydra, OmegaConf or YAML failure in a line or two."""
+        if isinstance(error, OverrideParseException):
+            return f"Cannot read {error.override}: check its brackets and quotes, or give one key=value at a time."
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, OmegaConfBaseException):
             cause = cause.__cause__ or cause.__context__
@@ -214,7 +222,7 @@ class _Settings:
             return f"{self.verb} needs {cause.full_key}=...; see demand-trainer {self.verb} --help."
         if isinstance(cause, ConfigKeyError | ConfigAttributeError):
             return self._unknown(cause.full_key)
-        return f"{cause.full_key}: {str(cause).splitlines()[0]}"
+        return f"{cause.full_key}: {str(cause).splitlines()[0].rpartition('while resolving interpolation: ')[2]}"
 
     def _unknown(self, name: str) -> str:
         owners = [verb for verb, command in COMMANDS.items() if name in keys_of(command)]

@@ -10,6 +10,8 @@ from trainer import config
 from trainer.errors import NOT_CONVERGED_EXIT_CODE
 
 REQUIRED: Any = "???"
+_PATH_KEYS = {"path", "output_dir", "run", "history", "truth", "backtest", "prices", "warm_start", "experiments"}
+_PATH_KEYS |= {"cache_dir", "compilation_cache"}
 
 
 @dataclass
@@ -300,9 +302,8 @@ COMMANDS: dict[str, type[Command]] = {
 
 def expand_home(section: Any) -> None:
     """Expand a leading `~` in every path, which shells do not do after a dotted key."""
-    paths = {"path", "output_dir", "run", "history", "truth", "backtest", "prices", "warm_start", "experiments"}
     for name, value in vars(section).items():
-        if isinstance(value, str) and name in paths | {"cache_dir", "compilation_cache"}:
+        if isinstance(value, str) and name in _PATH_KEYS:
             setattr(section, name, os.path.expanduser(value))  # noqa: PTH111  # Path would mangle a URL's //
         elif name in ("data", "cluster"):
             expand_home(value)

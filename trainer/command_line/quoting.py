@@ -55,6 +55,11 @@ def _scalar(name: str, text: str, keys: dict[str, Key]) -> str:
         lambda match: match[1] * 2 + ("${" if _is_reference(match.string[match.end() :], keys) else r"\${"),
         text,
     )
+    return in_quotes(text)
+
+
+def in_quotes(text: str) -> str:
+    """`text` in single quotes. Hydra reads a backslash as an escape only in a run that ends at a quote."""
     return "'" + re.sub(r"(\\*)('|\Z)", lambda match: match[1] * 2 + (r"\'" if match[2] else ""), text) + "'"
 
 

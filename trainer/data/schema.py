@@ -1,6 +1,8 @@
 """What a fit learned about its table's layout: all that is needed to encode further rows the same way."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Self
 
 from trainer.config import Columns
 from trainer.data.calendar import Calendar
@@ -34,3 +36,18 @@ class Schema:
     counts: bool  # units are counts of items, not weights or volumes
     typical_units: float  # geometric mean of the positive units
     typical_price: float  # geometric mean; 1 without prices
+    date_order: str | None = field(default=None, compare=False)  # settles dates like 01/02/2024 in later tables
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=2)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        stored = json.loads(text)
+        stored["columns"] = Columns(**stored["columns"])
+        stored["calendar"] = stored["calendar"] and Calendar(**stored["calendar"])
+        stored["covariates"] = tuple(
+            Covariate(**{**entry, "levels": entry["levels"] and tuple(entry["levels"])})
+            for entry in stored["covariates"]
+        )
+        return cls(**stored)

@@ -1,0 +1,111 @@
+"""Rules that need a whole series at once: summing transaction lines, and carrying prices over rows without one."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.data.scan import UNAVAILABLE, Fields
+from trainer.data.schema import Covariate
+from trainer.data.tape import Records, field_names, records_of, run_starts
+
+
+def sum_lines(lines: Records, covariates: Sequence[Covariate], dropped: Counter[str]) -> Records:
+    """One row for each period from a series' first sale to its last. `lines` are sorted by series and slot.
+
+    Returns are subtracted from their period's sales, down to zero, and do not affect its price.
+    """
+    starts = run_starts(lines["series"], lines["slot"])
+    has_sale = np.logical_or.reduceat(lines["units"] >= 0, starts)
+    keep = np.repeat(has_sale, np.diff(starts, append=len(lines)))
+    dropped["return_without_sale"] += int((~keep).sum())
+    lines = lines.compress(keep)
+    lines = _without_unpriced_series(lines, dropped)
+    if len(lines) == 0:
+        return lines
+    starts = run_starts(lines["series"], lines["slot"])
+    periods = _sum_periods(lines, starts, covariates)
+    if "availability" in periods:
+        dropped[UNAVAILABLE] += int(np.diff(starts, append=len(lines))[periods["availability"] == 0].sum())
+    rows = _fill_gaps(periods)
+    records = _carry(rows) if "price" in rows else records_of(rows)
+    return records.compress(records["availability"] > 0) if "availability" in rows else records
+
+
+def carry_prices(rows: Records, dropped: Counter[str]) -> Records:
+    """Give rows without a price their series' last known one, or its first. `rows` are sorted by series and slot."""
+    rows = _without_unpriced_series(rows, dropped)
+    return _carry({name: rows[name] for name in field_names(rows)}) if len(rows) else rows
+
+
+def _without_unpriced_series(rows: Records, dropped: Counter[str]) -> Records:
+    if "price" not in field_names(rows) or len(rows) == 0:
+        return rows
+    starts = run_starts(rows["series"])
+    priced = np.logical_or.reduceat(~np.isnan(rows["price"]) & (rows["units"] >= 0), starts)
+    keep = np.repeat(priced, np.diff(starts, append=len(rows)))
+    dropped["series_without_price"] += int((~keep).sum())
+    return rows.compress(keep)
+
+
+def _sum_periods(lines: Records, starts: NDArray[np.intp], covariates: Sequence[Covariate]) -> Fields:
+    def total(values: NDArray[Any]) -> NDArray[np.float64]:
+        return np.add.reduceat(values, starts, dtype=np.float64)
+
+    def mean(values: NDArray[Any], weights: NDArray[Any]) -> NDArray[np.float64]:
+        """Exact where all the values are equal, so that a constant price stays constant."""
+        lowest = np.fmin.reduceat(np.where(weights > 0, values, np.nan), starts)
+        excess = np.where(weights > 0, values - np.repeat(lowest, sizes), 0)
+        return lowest + total(excess * weights) / np.maximum(total(weights), np.finfo(np.float64).tiny)
+
+    sizes, units, names = np.diff(starts, append=len(lines)), lines["units"], field_names(lines)
+    sales, net = units >= 0, total(units)
+    periods = {"series": lines["series"][starts], "slot": lines["slot"][starts]}
+    periods["units"] = np.where(net > 1e-12 * total(np.abs(units)), net, 0).astype(np.float32)
+    if "price" in names:
+        weighted = mean(lines["price"], np.maximum(units, 0))
+        periods["price"] = np.where(np.isnan(weighted), mean(lines["price"], sales & (lines["price"] > 0)), weighted)
+    if "availability" in names:
+        periods["availability"] = mean(lines["availability"], sales).astype(np.float32)
+    if "stockout" in names:
+        periods["stockout"] = np.logical_or.reduceat(lines["stockout"], starts)
+    if covariates:
+        period = np.repeat(np.arange(len(starts)), sizes)
+        columns = [
+            mean(values, sales) if covariate.levels is None else _commonest(period[sales], values[sales])
+            for covariate, values in zip(covariates, lines["covariates"].T, strict=True)
+        ]
+        periods["covariates"] = np.stack(columns, axis=1)
+    return periods
+
+
+def _commonest(period: NDArray[np.intp], levels: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each period's most frequent level; the first in sorted order on a tie."""
+    width = int(levels.max()) + 2
+    pairs, counts = np.unique(period * width + levels.astype(np.int64) + 1, return_counts=True)
+    pairs = pairs[np.lexsort((-counts, pairs // width))]
+    return (pairs[run_starts(pairs // width)] % width - 1).astype(np.float64)
+
+
+def _fill_gaps(periods: Fields) -> Fields:
+    """Add the periods without lines: nothing sold, no price, fully available, covariates as last seen."""
+    series, slot = periods["series"], periods["slot"]
+    spans = np.append(np.where(series[1:] == series[:-1], np.diff(slot), 1), 1)
+    rows = {name: np.repeat(values, spans, axis=0) for name, values in periods.items()}
+    since = np.arange(spans.sum()) - np.repeat(np.cumsum(spans) - spans, spans)
+    rows["slot"] += since.astype(np.int32)
+    for name, value in {"units": 0, "price": np.nan, "stockout": False, "availability": 1}.items():
+        if name in rows:
+            rows[name][since > 0] = value
+    return rows
+
+
+def _carry(rows: Fields) -> Records:
+    series, carried = rows["series"], np.isnan(rows["price"])
+    position = np.arange(len(series))
+    earlier = np.maximum.accumulate(np.where(carried, 0, position))
+    later = np.minimum.accumulate(np.where(carried, len(series) - 1, position)[::-1])[::-1]
+    source = np.where((series[earlier] == series) & ~carried[earlier], earlier, later)
+    return records_of({**rows, "price": rows["price"][source], "carried": carried})

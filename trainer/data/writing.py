@@ -1,0 +1,77 @@
+"""Writing tables so that a reader sees a whole file or none."""
+
+import os
+import uuid
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as csv
+import pyarrow.parquet as pq
+
+from trainer.data.arrays import from_texts, is_text
+from trainer.errors import InputError
+
+FORMATS = ("parquet", "csv")
+
+
+class TableWriter:
+    """Streams tables with the same columns to `path_without_suffix` plus `.parquet` or `.csv`.
+
+    The file appears at `path` when the block ends. After an error, whatever was there before is untouched.
+    """
+
+    def __init__(self, path_without_suffix: str | Path, format: str = "parquet") -> None:
+        if format not in FORMATS:
+            raise InputError(f"export.format is {format!r}: use {' or '.join(FORMATS)}.")
+        self.path = Path(f"{path_without_suffix}.{format}")
+        self._format = format
+        self._partial = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex}.partial")
+        self._writer: pq.ParquetWriter | csv.CSVWriter | None = None
+
+    def __enter__(self) -> Self:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = pa.OSFile(str(self._partial), "wb")
+        return self
+
+    def write(self, table: pa.Table) -> None:
+        if self._format == "csv":
+            table = _for_spreadsheets(table)
+        if self._writer is None:
+            self._schema = table.schema
+            self._writer = (csv.CSVWriter if self._format == "csv" else pq.ParquetWriter)(self._file, table.schema)
+        self._writer.write_table(table if table.schema == self._schema else table.cast(self._schema))
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        try:
+            with self._file:
+                if self._writer is None and error is None:
+                    self.write(pa.Table.from_arrays([], []))
+                if self._writer is not None:
+                    self._writer.close()
+                os.fsync(self._file.fileno())
+            if error is None:
+                self._partial.replace(self.path)
+        finally:
+            self._partial.unlink(missing_ok=True)
+
+
+def write_table(table: pa.Table, path_without_suffix: str | Path, format: str = "parquet") -> Path:
+    """Write one table, and return the file's path."""
+    with TableWriter(path_without_suffix, format) as writer:
+        writer.write(table)
+    return writer.path
+
+
+def _for_spreadsheets(table: pa.Table) -> pa.Table:
+    columns = [_as_literal(column.cast(pa.string())) if is_text(column.type) else column for column in table.columns]
+    return pa.Table.from_arrays(columns, _as_literal(from_texts(table.column_names)).to_pylist())
+
+
+def _as_literal(texts: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return pc.replace_substring_regex(texts, r"^([=+\-@\t\r])", r"'\1")

@@ -55,8 +55,8 @@ def nearest(name: str, known: Collection[str]) -> list[str]:
     return (
         [key for key in known if key.rpartition(".")[2] == last]
         or sorted((key for key in known if key.startswith(f"{name}.")), key=lambda key: key != f"{name}.path")
-        or get_close_matches(name, known, cutoff=0.65)
-        or [key for key in known if get_close_matches(last, [key.rpartition(".")[2]], cutoff=0.7)]
+        or get_close_matches(name, known, cutoff=0.7)
+        or [key for key in known if get_close_matches(last, [key.rpartition(".")[2]], cutoff=0.65)]
     )[:3]
 
 

@@ -152,7 +152,10 @@ class _Settings:
             return name, [text]
         if re.fullmatch(r"(choice|range|glob|sort|shuffle)\(.*\)", text):
             sweep = OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides([f"{name}={text}"])
-            values = list(sweep[0].sweep_string_iterator()) if sweep[0].is_sweep_override() else [text]
+            try:
+                values = list(sweep[0].sweep_string_iterator()) if sweep[0].is_sweep_override() else [text]
+            except ValueError:  # a range with a step of zero
+                values = []
             if not values:
                 raise InputError(f"{word} gives no values to run.")
             return name, values

@@ -108,6 +108,7 @@ def test_failures_become_exit_codes(verbs, capsys, failure, code, message):
         ("fit --config-name absent", "absent"),
         ("fit --config-dir absent", "absent"),
         ("fit -m seed=range(3,1)", "no values"),
+        ("fit -m seed=range(1,3,0)", "no values"),
         ("fit -m seed=1,x", "whole number"),
         ("predict data.path=a", "needs run="),
         ("backtest", "needs data.path="),

@@ -15,7 +15,7 @@ from trainer.data.times import DAY, Times
 class Calendar:
     """Period `k` is at `start + k * step`, counted in `unit`s; `k` may lie outside `range(length)`.
 
-    `unit` is `integer`, or the NumPy datetime unit `s`, `D` or `M`, counted from 1970. Weekly dates are `D` with step 7.
+    `unit` is `integer`, or the NumPy datetime unit `s`, `D` or `M`, counted from 1970. Weeks are `D` with step 7.
     """
 
     unit: str

@@ -45,10 +45,10 @@ def infer_calendar(reader: TimeReader) -> tuple[Calendar, list[str]]:
     return calendar, warnings
 
 
-def _survey(reader: TimeReader) -> tuple[Times, NDArray[np.float64], str]:
+def _survey(reader: TimeReader) -> tuple[Times, NDArray[np.int64], str]:
     """The column's distinct times, how many rows have each, and whether they are stored as timestamps."""
     seen: Times | None = None
-    counts, spelling, by_day = np.empty(0), "plain", reader.table.options.aggregate is not None
+    counts, spelling, by_day = np.empty(0, np.int64), "plain", reader.table.options.aggregate is not None
     for batch in reader.table.batches([reader.name]):
         times, indices = reader.read(batch)
         uses = np.bincount(indices + 1, minlength=len(times.valid) + 1)[1:]
@@ -65,7 +65,7 @@ def _survey(reader: TimeReader) -> tuple[Times, NDArray[np.float64], str]:
         if by_day and times.dated:
             local = universal = local // DAY * DAY
         universal, first, inverse = np.unique(universal, return_index=True, return_inverse=True)
-        counts = np.bincount(inverse, np.append(counts, uses))
+        counts = np.bincount(inverse, np.append(counts, uses)).astype(np.int64)
         seen = Times(times.dated, local[first], universal, np.ones(len(first), np.bool_), times.timezone)
         if pa.types.is_timestamp(batch.columns[reader.name].type):
             spelling = "timestamp"
@@ -108,7 +108,7 @@ def _within_days(times: Times) -> Calendar | None:
     return calendar if np.median(gaps) <= 2 * calendar.step or np.ptp(gaps % DAY) == 0 else None
 
 
-def _of_days(seconds: NDArray[np.int64], counts: NDArray[np.float64]) -> Calendar:
+def _of_days(seconds: NDArray[np.int64], counts: NDArray[np.int64]) -> Calendar:
     # Midnights converted to UTC fall on either side of midnight as daylight saving comes and goes.
     day_start = -_HOUR if set(np.unique(seconds % DAY).tolist()) == {0, DAY - _HOUR} else 0
     days, inverse = np.unique((seconds - day_start) // DAY, return_inverse=True)
@@ -132,7 +132,7 @@ def _monthly(days: NDArray[np.int64], daily: Calendar) -> Calendar | None:
     return None
 
 
-def _nearly_weekly(days: NDArray[np.int64], counts: NDArray[np.float64], daily: Calendar) -> Calendar | None:
+def _nearly_weekly(days: NDArray[np.int64], counts: NDArray[np.int64], daily: Calendar) -> Calendar | None:
     """Weekly dates of which some have slipped, as around holidays."""
     if daily.step > 1 or len(days) < 4:
         return None
@@ -147,7 +147,7 @@ def _nearly_weekly(days: NDArray[np.int64], counts: NDArray[np.float64], daily: 
 
 
 def _check_span(
-    reader: TimeReader, calendar: Calendar, periods: NDArray[np.int64], counts: NDArray[np.float64]
+    reader: TimeReader, calendar: Calendar, periods: NDArray[np.int64], counts: NDArray[np.int64]
 ) -> list[str]:
     """Refuse a calendar that is too long, or that one far-off time makes almost all gap; warn of a lesser gap."""
     distinct = np.unique(periods)
@@ -165,7 +165,7 @@ def _check_span(
         return [f"Column {reader.name!r} has no rows between {first} and {last}. Check for a mistyped time."]
     problem = (
         f"stretches the calendar to {calendar.length:,} periods, of which {len(distinct):,} have rows (the limit is "
-        f"{MAX_PERIODS:,}, without a vast gap). Correct it if it is mistyped, or use longer periods with data.aggregate."
+        f"{MAX_PERIODS:,}, without a vast gap). Correct it if it is mistyped, or lengthen periods with data.aggregate."
     )
     for batch in reader.table.batches([reader.name]):
         times, indices = reader.read(batch)

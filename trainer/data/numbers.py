@@ -11,7 +11,10 @@ from trainer.data.arrays import factorize, is_text, matches, spread, take, to_nu
 from trainer.data.limits import MAX_MAGNITUDE
 from trainer.data.table import Batch, InputTable
 
-MISSING = r"(?i)^(|na|n/a|n\.a\.|nan|nat|null|none|nil|<na>|\\n|\.|\?|\p{Sc}? *\p{Pd}+ *\p{Sc}?|[+-]?inf(inity)?|#[a-z/0]+[!?]?)$"
+MISSING = (
+    r"(?i)^(|na|n/a|n\.a\.|nan|nat|null|none|nil|<na>|\\n|\.|\?|"
+    r"\p{Sc}? *\p{Pd}+ *\p{Sc}?|[+-]?inf(inity)?|#[a-z/0]+[!?]?)$"
+)
 TRUE = r"(?i)^(true|t|yes|y|on|wahr|ja|vrai|oui|sí|si|verdadero)$"
 FALSE = r"(?i)^(false|f|no|n|off|falsch|nein|faux|non|falso)$"
 
@@ -70,9 +73,9 @@ class NumberReader:
     def _from_text(self, batch: Batch, name: str, needed: NDArray[np.bool_] | bool) -> NDArray[np.float64]:
         dictionary, indices = factorize(batch.columns[name])
         texts, mark = trim(dictionary), self._table.options.decimal
-        if mark != "," and (plain := _plain_numbers(texts)) is not None:
-            if mark or not matches(texts, _EITHER).any() or self._mark(batch, name) == ".":
-                return spread(plain, indices, np.nan)
+        plain = None if mark == "," else _plain_numbers(texts)
+        if plain is not None and (mark or not matches(texts, _EITHER).any() or self._mark(batch, name) == "."):
+            return spread(plain, indices, np.nan)
         bare = _bare(texts)
         point, comma = (_parse(bare, spelling) for spelling in ".,")
         if mark is None and (either := matches(bare, _EITHER)).any():

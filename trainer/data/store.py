@@ -26,7 +26,7 @@ class TapeStore:
     def append(self, block: Records) -> None:
         """Add whole series, sorted by series and slot, that follow those already added."""
         names = field_names(block)
-        rows = {name: block[name] for name in ("slot", "units", "stockout", "availability") if name in names}
+        rows = {name: block[name] for name in names if name in ("slot", "units", "stockout", "availability")}
         price = block["price"].copy() if "price" in names else np.ones(len(block))
         log_price = np.log(price).astype(np.float32)
         if "price" in names:

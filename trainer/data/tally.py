@@ -29,7 +29,8 @@ class Tally:
         """`slot_hashes` identify each row's period or customer."""
         series, units, names = records["series"].astype(np.intp), records["units"].copy(), field_names(records)
         if (more := int(series.max()) + 1 - len(self.rows)) > 0:
-            self.rows, self.hashes, self._sold = (np.pad(a, (0, more)) for a in (self.rows, self.hashes, self._sold))
+            self.rows, self.hashes = np.pad(self.rows, (0, more)), np.pad(self.hashes, (0, more))
+            self._sold = np.pad(self._sold, (0, more))
         self.rows += np.bincount(series, minlength=len(self.rows))
         self.first_slot = min(self.first_slot, int(records["slot"].min()))
         self.last_slot = max(self.last_slot, int(records["slot"].max()))

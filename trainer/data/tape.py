@@ -41,7 +41,7 @@ class Tape:
 
     def __init__(self, memory_bytes: int | None, folder: Path | None) -> None:
         self._allowance, self._folder = memory_bytes, folder
-        self._file = tempfile.SpooledTemporaryFile(dir=folder)  # noqa: SIM115 (lives as long as the tape)
+        self._file = tempfile.SpooledTemporaryFile(dir=str(folder) if folder else None)  # noqa: SIM115
         self._lock = threading.Lock()
         self._dtype = np.dtype(np.uint8)
         self.close = weakref.finalize(self, self._file.close)

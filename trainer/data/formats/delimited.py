@@ -106,7 +106,6 @@ class DelimitedPart(Part):
     def _regular_batches(self) -> Iterator[pa.RecordBatch]:
         names = [str(position) for position in range(len(self.header))]
         first_name = from_texts(self.header[:1])
-        # Arrow skips the mark itself; Python-side decoding is needed only for other encodings.
         reading = arrow_csv.ReadOptions(
             column_names=names, skip_rows=self._header_lines, encoding=self._encoding, block_size=_BLOCK_BYTES
         )
@@ -168,8 +167,9 @@ class _Lines:
         self._lines, self.last, self.exhausted = lines, "", False
 
     def __iter__(self) -> Iterator[str]:
-        for self.last in self._lines:
-            yield self.last
+        for line in self._lines:
+            self.last = line
+            yield line
         self.exhausted = True
 
 

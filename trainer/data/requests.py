@@ -1,0 +1,180 @@
+"""Tables that ask a finished run something. Their rows keep their order, and none is dropped: a bad one is an error."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trainer.config import Columns, ReadOptions
+from trainer.data.arrays import factorize, from_numpy, is_text, table_of, take, to_numpy
+from trainer.data.cells import CellReader
+from trainer.data.covariates import encode_covariates
+from trainer.data.keys import KeyIndex, as_integers, clean_ids
+from trainer.data.layout import key_columns, price_column, roles
+from trainer.data.numbers import NumberReader
+from trainer.data.schema import Schema
+from trainer.data.sources import Source
+from trainer.data.table import BATCH_ROWS, Batch, InputTable
+from trainer.data.times import TimeReader
+
+_FILL_IN = "cannot be used here. Fill it in or delete the row."
+_POSITIVE = "is not above zero. Correct it or delete the row."
+
+
+@dataclass(frozen=True)
+class Requests:
+    """Consecutive rows to predict. A field is None when the table has no such column."""
+
+    keys: pa.Table  # ids, then whichever hierarchy and market columns are present, then the time or the customer
+    slot: NDArray[np.int32]  # period of the fit's calendar or, for offers, row of `customers` (-1 if unknown)
+    log_price: NDArray[np.float32] | None
+    covariates: NDArray[np.float32]  # rows x `Schema.covariates`; -1 for a level that the fit never saw
+    availability: NDArray[np.float32] | None  # 1 where empty
+    units: NDArray[np.float32] | None  # only if asked for; NaN where empty
+    place: Callable[[int], str]  # the file and row of a position in this batch, for messages
+
+
+def read_requests(
+    source: Source,
+    schema: Schema,
+    options: ReadOptions,
+    *,
+    offers: bool = False,
+    customers: pa.Table | None = None,
+    with_units: bool = False,
+    batch_rows: int = BATCH_ROWS,
+) -> Iterator[Requests]:
+    """Rows to predict, encoded as the fit's own were. Every batch has the same columns and types."""
+    columns = schema.columns
+    wanted = [name for _, name in roles(columns, offers)]
+    table = InputTable(source, [*wanted, columns.price or ""], options, batch_rows)
+    for key, name in roles(columns, offers):
+        if key in ("series", "time", "covariates"):
+            table.require(name, None)
+
+    def present(name: str | None) -> str | None:
+        if name is None or not table.has(name):
+            return None
+        table.require(name, None)
+        return name
+
+    moment = columns.customer if offers else columns.time
+    keys = _KeyColumns(
+        table, [name for name in [*key_columns(columns), moment] if present(name)], as_given=columns.time
+    )
+    price = _price_source(columns, present) if schema.has_price else None
+    availability = None if offers else present(columns.availability)
+    outcome = present(columns.bought if offers else columns.units) if with_units else None
+    names = [*keys.names, *columns.covariates, *(name for name in (availability, outcome) if name)]
+    if price:
+        names += [price[1], columns.units] if price[0] == "revenue" else [price[1]]
+    times = None if offers else TimeReader(table, columns.time, schema.date_order)
+    cells = CellReader(table, columns, schema.covariates, times)
+    known = KeyIndex(customers, [moment]) if offers and customers is not None and moment in keys.names else None
+
+    for batch in table.batches(names):
+        every = np.ones(batch.size, np.bool_)
+        ids = keys.read(batch, required=columns.series)
+        if schema.calendar is not None:
+            slot, empty = cells.slots(batch, schema.calendar, every)
+            batch.refuse(empty, columns.time, _FILL_IN)
+        else:
+            slot = known.match(ids) if known else np.full(batch.size, -1, np.int32)
+        values = cells.covariates(batch, every)
+        for name, column in zip(columns.covariates, values.T, strict=True):
+            batch.refuse(np.isnan(column), name, _FILL_IN)
+        available = np.nan_to_num(cells.availability(batch, availability, every), nan=1) if availability else None
+        units = (cells.flags if offers else cells.numbers)(batch, outcome) if outcome else None
+        yield Requests(
+            keys=ids,
+            slot=slot,
+            log_price=_log_price(cells, batch, *price, columns.units) if price else None,
+            covariates=encode_covariates(values, schema.covariates, schema.covariates),
+            availability=None if available is None else available.astype(np.float32),
+            units=None if units is None else units.astype(np.float32),
+            place=batch.place,
+        )
+
+
+def read_keyed(
+    source: Source,
+    keys: Sequence[str],
+    numbers: Sequence[str],
+    optional_numbers: Sequence[str],
+    options: ReadOptions,
+    *,
+    optional_keys: Sequence[str] = (),
+    positive: Sequence[str] = (),
+) -> pa.Table:
+    """A small table of ids and float64 numbers, in input order.
+
+    An optional column is left out when the source lacks it, and null where empty. `positive` names the numbers that
+    must be above zero.
+    """
+    table = InputTable(source, [*keys, *numbers, *optional_keys, *optional_numbers], options)
+    id_names = list(dict.fromkeys([*keys, *filter(table.has, optional_keys)]))
+    numeric = list(dict.fromkeys([*numbers, *filter(table.has, optional_numbers)]))
+    for name in [*id_names, *numeric]:
+        table.require(name, None)
+    ids, reader, pieces = _KeyColumns(table, id_names), NumberReader(table, numeric), []
+    for batch in table.batches([*id_names, *numeric]):
+        piece = ids.read(batch, required=keys)
+        for name in numeric:
+            values = reader.numbers(batch, name)
+            batch.refuse(np.isnan(values) & (name in numbers), name, _FILL_IN)
+            batch.refuse((values <= 0) & (name in positive), name, _POSITIVE)
+            piece = piece.append_column(name, from_numpy(values, ~np.isnan(values)))
+        pieces.append(piece)
+    return pa.concat_tables(pieces)
+
+
+class _KeyColumns:
+    """Id columns as they are written back. Whether one holds integers is settled over the whole table first."""
+
+    def __init__(self, table: InputTable, names: list[str], as_given: str | None = None) -> None:
+        self.names = names
+        self._types = dict.fromkeys(names, pa.int64())
+        untyped = {name for name in names if not table.is_typed(name)}
+        for batch in table.batches(names):
+            for name, column in batch.columns.items():
+                dictionary = factorize(column)[0]
+                if name == as_given and pa.types.is_temporal(dictionary.type):
+                    self._types[name] = dictionary.type
+                    continue
+                ids = clean_ids(dictionary)
+                ids = as_integers(ids) if name in untyped else ids
+                if is_text(ids.type) and ids.null_count < len(ids):
+                    self._types[name] = pa.string()
+
+    def read(self, batch: Batch, required: Sequence[str]) -> pa.Table:
+        columns = {}
+        for name, kind in self._types.items():
+            dictionary, indices = factorize(batch.columns[name])
+            values = dictionary if pa.types.is_temporal(kind) else clean_ids(dictionary)
+            columns[name] = take(values.cast(kind), indices)
+            if name in required:
+                batch.refuse(to_numpy(columns[name].is_null()), name, _FILL_IN)
+        return table_of(columns, batch.size)
+
+
+def _price_source(columns: Columns, present: Callable[[str | None], str | None]) -> tuple[str, str] | None:
+    """Future rows have no revenue, so a fit from revenue looks for a plain price first."""
+    source = price_column(columns)
+    if source and source[0] != "revenue" and present(source[1]):
+        return source
+    if name := present(columns.price):
+        return "price", name
+    return source if present(columns.revenue) and present(columns.units) else None
+
+
+def _log_price(cells: CellReader, batch: Batch, key: str, name: str, units: str) -> NDArray[np.float32]:
+    price = cells.prices(batch, key, name, np.ones(batch.size, np.bool_))
+    batch.refuse(np.isnan(price), name, _FILL_IN)
+    if key == "revenue":
+        sold = cells.numbers(batch, units)
+        batch.refuse(~(sold > 0), units, "gives no price to go with the revenue. Add a column of prices.")
+        price = price / sold
+    batch.refuse(price <= 0, name, _POSITIVE)
+    return np.log(price).astype(np.float32)

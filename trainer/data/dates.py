@@ -4,10 +4,13 @@ import re
 from collections.abc import Iterable
 from datetime import date
 
+WEEKS = "weeks"  # in place of an order: 2024-05 is the fifth week, not May
+
 _EPOCH = date(1970, 1, 1).toordinal()
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *")
 _THREE_NUMBERS = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\.?")
+_YEAR_AND_NUMBER = re.compile(r"(\d{4})[-/_](\d{1,2})")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. 年] ?(\d{1,2})[-/. 月] ?(\d{1,2})[.日]?|(\d{4})(\d{2})(\d{2})")
 
 
@@ -21,8 +24,13 @@ def parse_day(text: str, order: str | None) -> int | None:
 
 
 def needs_order(text: str) -> bool:
-    """Whether the text is three numbers that do not begin with a full year."""
-    return _THREE_NUMBERS.fullmatch(_WEEKDAY.sub("", text.lower())) is not None
+    """Whether the text's meaning depends on the rest of its column."""
+    return bool(_THREE_NUMBERS.fullmatch(_WEEKDAY.sub("", text.lower())) or _YEAR_AND_NUMBER.fullmatch(text))
+
+
+def counts_weeks(texts: Iterable[str]) -> bool:
+    """Whether dates like 2024-05 go past 12 more often than one slip would explain."""
+    return sum(int(found[2]) > 12 for text in texts if (found := _YEAR_AND_NUMBER.fullmatch(text))) > 1
 
 
 def possible_orders(texts: Iterable[str]) -> list[str]:
@@ -52,8 +60,10 @@ def _span(days: list[int | None]) -> int:
 def _parse(text: str, order: str | None) -> date | None:
     if found := _YEAR_FIRST.fullmatch(text):
         return date(*(int(number) for number in found.groups() if number))
+    if order == WEEKS and (found := _YEAR_AND_NUMBER.fullmatch(text)):
+        return date.fromisocalendar(int(found[1]), int(found[2]), 1)
     if found := _THREE_NUMBERS.fullmatch(text):
-        if order is None:
+        if order is None or order == WEEKS:
             return None
         fields = dict(zip(order, found.group(1, 3, 4), strict=True))
         return date(_year(fields["y"]), int(fields["m"]), int(fields["d"]))
@@ -65,7 +75,7 @@ def _parse(text: str, order: str | None) -> date | None:
         r"q(?P<n>\d)[-/ ]?(?P<y>\d{4})", text
     ):
         return date(int(found["y"]), 3 * int(found["n"]) - 2, 1)
-    if found := re.fullmatch(r"(?P<y>\d{4})[-/m](?P<n>\d{1,2})", text) or re.fullmatch(
+    if found := re.fullmatch(r"(?P<y>\d{4})[-/_m](?P<n>\d{1,2})", text) or re.fullmatch(
         r"(?P<n>\d{1,2})[-/.](?P<y>\d{4})", text
     ):
         return date(int(found["y"]), int(found["n"]), 1)

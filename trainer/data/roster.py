@@ -7,7 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from trainer.config import Columns
-from trainer.data.arrays import table_of, take
+from trainer.data.arrays import matches, table_of, take
 from trainer.data.keys import Codebook, Combinations, as_integers, sort_ranks
 from trainer.data.layout import key_columns
 from trainer.data.table import Batch, InputTable
@@ -97,6 +97,11 @@ class Roster:
             else f"Some rows have an empty {name!r}; they took the one that their series has in other rows."
             for name in self._books
             if name in self._with_gaps
+        ]
+        warnings += [
+            f"Column {name!r} has ids like 4.01E+12, which a spreadsheet has rounded. Export it as text."
+            for name in self._columns.series
+            if columns[name].type == pa.string() and matches(columns[name], r"^\d[.,]\d+E\+\d\d$").any()
         ]
         return used[order], table_of({name: take(ids, order) for name, ids in columns.items()}, len(used)), warnings
 

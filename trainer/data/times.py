@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trainer.data.arrays import factorize, is_text, matches, spread, take, to_numpy, trim
-from trainer.data.dates import needs_order, parse_day, possible_orders
+from trainer.data.dates import WEEKS, counts_weeks, needs_order, parse_day, possible_orders
 from trainer.data.table import Batch, InputTable
 from trainer.errors import InputError
 
@@ -73,6 +73,8 @@ class TimeReader:
         return parse_times(dictionary, lambda: self._settle_order(batch)), indices
 
     def _settle_order(self, batch: Batch) -> str:
+        if self.order is None and (self._usual_order == WEEKS or counts_weeks(self._all_dates)):
+            self.order = WEEKS
         if self.order is None:
             orders = possible_orders(self._all_dates)
             if len(orders) > 1 and self._usual_order not in orders:

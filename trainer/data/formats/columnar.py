@@ -81,4 +81,4 @@ def _from_pandas(column: Any) -> pa.Array:
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # objects of mixed types
-        return pa.array(column.astype(object).map(str), pa.string(), mask=column.isna().to_numpy())
+        return pa.array([str(value) for value in column], pa.string(), mask=column.isna().to_numpy())

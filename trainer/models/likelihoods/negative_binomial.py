@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, nn
 from numpy.typing import NDArray
 
 from trainer.models.likelihoods.base import Expansion
 from trainer.models.likelihoods.log_link import LogLink, draw_counts
 from trainer.models.likelihoods.saddle_point import deviance, log_or_zero, log_poisson_peak, stirling_error
+from trainer.models.likelihoods.tail import concave_reach, integrate_tail
 
 
 class SaddlePoint(NamedTuple):
@@ -57,6 +58,29 @@ def size_information(size: Array, extra_share: Array, log_inflation: Array) -> A
     return 0.5 * extra_share * extra_share * (size / (size + 1)) + reach * skew
 
 
+def count_tail(count: Array, log_prob: Array, log_size: Array, log_extra: Array) -> Array:
+    """`log P(Y >= count)` for a count of at least 1, from its `log_prob`, `log r` and `log(m / r)`.
+
+    At a fixed `r` the tail's slope in `eta` is `y p(y)`. For `r < 1` that bump is a cliff followed by a long plateau,
+    which holds most of its area.
+    """
+    size = jnp.exp(log_size)
+    past_cliff = log_extra - jnp.log((count + 1) / (size + 1))
+    above = size * past_cliff > jnp.where(size < 1, 1.0, 0.0)
+    centre = jnp.where(above, 0.0, jnp.maximum(past_cliff, 0.0))
+    # The bump is symmetric under swapping y with r and eta with -eta. Of the two spellings, this one does not cancel.
+    swapped = log_extra > 0
+    power, side = jnp.where(swapped, size, count), jnp.where(above == swapped, -1.0, 1.0)
+    share = nn.sigmoid(jnp.where(swapped, -log_extra, log_extra))
+
+    def log_ratio(distance: Array) -> Array:
+        return power * side * distance - (count + size) * jnp.log1p(share * jnp.expm1(side * distance))
+
+    pull = (count + size) * share
+    reach = concave_reach(log_ratio, power - pull, pull * (1 - share), centre)
+    return integrate_tail(jnp.log(count) + log_prob, log_ratio, above, reach, centre)
+
+
 @dataclass(frozen=True)
 class NegativeBinomial(LogLink):
     """`log_dispersion` is `log r`: the larger it is, the nearer the counts are to Poisson."""
@@ -87,6 +111,11 @@ class NegativeBinomial(LogLink):
         mean, inverse_size = jnp.exp(eta), jnp.exp(-log_dispersion)
         poisson_share = 1 / (1 + mean * inverse_size)
         return (mean * poisson_share) * ((1 + units * inverse_size) * poisson_share)
+
+    def log_tail(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        count = jnp.maximum(jnp.ceil(units), 1.0)
+        log_prob = self.log_prob(count, eta, log_dispersion)
+        return jnp.where(units > 0, count_tail(count, log_prob, log_dispersion, eta - log_dispersion), 0.0)
 
     def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
         return np.exp(eta) * (1 + np.exp(eta - log_dispersion))

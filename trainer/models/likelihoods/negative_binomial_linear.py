@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from trainer.models.likelihoods.base import Expansion
 from trainer.models.likelihoods.log_link import LogLink, draw_counts
-from trainer.models.likelihoods.negative_binomial import saddle_point, size_information
+from trainer.models.likelihoods.negative_binomial import count_tail, saddle_point, size_information
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,11 @@ class NegativeBinomialLinear(LogLink):
         size = jnp.exp(eta - log_dispersion)
         information = size_information(size, nn.sigmoid(log_dispersion), nn.softplus(log_dispersion))
         return jnp.broadcast_arrays(size * nn.sigmoid(log_dispersion) + information, units)[0]
+
+    def log_tail(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        count = jnp.maximum(jnp.ceil(units), 1.0)
+        log_prob = self.log_prob(count, eta, log_dispersion)
+        return jnp.where(units > 0, count_tail(count, log_prob, eta - log_dispersion, log_dispersion), 0.0)
 
     def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
         return np.exp(eta) * (1 + np.exp(log_dispersion))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from trainer.models.likelihoods.base import Expansion
 from trainer.models.likelihoods.log_link import LogLink, draw_counts
 from trainer.models.likelihoods.saddle_point import deviance, log_or_zero, log_poisson_peak
+from trainer.models.likelihoods.tail import concave_reach, integrate_tail
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,19 @@ class Poisson(LogLink):
 
     def weight(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
         return jnp.broadcast_arrays(jnp.exp(eta), units)[0]
+
+    def log_tail(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        """The tail's slope in `eta` is `y p(y)`."""
+        count, mean = jnp.maximum(jnp.ceil(units), 1.0), jnp.exp(eta)
+        above = mean > count
+        side = jnp.where(above, 1.0, -1.0)
+
+        def log_ratio(distance: Array) -> Array:
+            return count * side * distance - mean * jnp.expm1(side * distance)
+
+        log_height = jnp.log(count) + self.log_prob(count, eta, log_dispersion)
+        reach = concave_reach(log_ratio, count - mean, mean)
+        return jnp.where(units > 0, integrate_tail(log_height, log_ratio, above, reach), 0.0)
 
     def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
         return np.exp(np.broadcast_arrays(eta, log_dispersion)[0])

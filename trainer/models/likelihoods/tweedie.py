@@ -11,11 +11,12 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, lax, nn
 from numpy.typing import NDArray
 
 from trainer.models.likelihoods.base import Expansion
 from trainer.models.likelihoods.log_link import LogLink, draw_counts
+from trainer.models.likelihoods.tail import DEPTH, integrate_tail
 
 _ASYMPTOTIC_FROM = 16.0
 
@@ -35,6 +36,14 @@ def _dispersion_information(purchases: Array) -> Array:
     """The Fisher information of `log phi`, to within 2%: twice the expected purchases when few, 1/2 when many."""
     n = jnp.minimum(purchases, 1e4)
     return n * (2 + n * (0.22 + 0.19 * n)) / (1 + n * (1.18 + n * (0.31 + 0.38 * n)))
+
+
+def _reach(z: Array, w: Array) -> Array:
+    """How much further from 0 than `w` one must go for `z cosh(w)` to grow by `DEPTH` and a margin."""
+    rise = (DEPTH + 3) / (2 * z)
+    start = jnp.sinh(0.5 * w) ** 2
+    end = start + rise
+    return 2 * jnp.arcsinh(rise / (jnp.sqrt(end) * jnp.sqrt(1 + start) + jnp.sqrt(start) * jnp.sqrt(1 + end)))
 
 
 @dataclass(frozen=True)
@@ -67,6 +76,25 @@ class Tweedie(LogLink):
 
     def weight(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
         return 0.5 * jnp.exp(-log_dispersion) * (units * jnp.exp(-0.5 * eta) + jnp.exp(0.5 * eta))
+
+    def log_tail(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
+        """With `w = log(m / y) / 2`, the tail's slope in `w` is `y p(y) (1 + exp(w) I0(z) / I1(z))`."""
+        positive = jnp.where(units > 0, units, 1.0)
+        z, w = 4 * jnp.exp(-log_dispersion) * jnp.sqrt(positive), 0.5 * (eta - jnp.log(positive))
+        log_bessel, bessel_slope = _log_bessel(z)
+        log_odds = w + jnp.log(z + bessel_slope) - jnp.log(z)
+        share, rest = nn.sigmoid(log_odds), nn.sigmoid(-log_odds)
+        surplus, needed = z * jnp.sinh(w), 0.5 * z * jnp.exp(-w)  # purchases expected beyond those needed to sell out
+        above = surplus > 0.7
+        side = jnp.where(above, 1.0, -1.0)
+
+        def log_ratio(distance: Array) -> Array:
+            step = side * distance
+            return jnp.log(rest + share * jnp.exp(step)) - jnp.expm1(step) * (surplus - needed * jnp.expm1(-step))
+
+        reach = jnp.minimum(_reach(z, w) + jnp.where(above, 0.0, 2 * jnp.maximum(w, 0.0)), DEPTH)
+        log_height = log_bessel - math.log(2) - 2 * z * jnp.sinh(0.5 * w) ** 2 + nn.softplus(log_odds)
+        return jnp.where(units > 0, integrate_tail(log_height, log_ratio, above, reach), 0.0)
 
     def working_response(self, units: Array) -> tuple[Array, Array]:
         """Log units, for units of which a typical value is 1."""

@@ -9,13 +9,19 @@ import pyarrow as pa
 from trainer.errors import InputError
 from trainer.simulation.catalogue import draw_catalogue, draw_tiers
 from trainer.simulation.chain import draw_chain
+from trainer.simulation.daily import draw_daily
+from trainer.simulation.offers import draw_offers
 from trainer.simulation.panels import Emit
 from trainer.simulation.scenarios import SCENARIOS, Scenario
+from trainer.simulation.stores import draw_stores
 
 _GENERATORS: dict[str, Callable[[Any, int, Emit], pa.Table]] = {
     "catalogue": draw_catalogue,
     "tiers": draw_tiers,
     "chain": draw_chain,
+    "stores": draw_stores,
+    "daily": draw_daily,
+    "offers": draw_offers,
 }
 
 
@@ -23,7 +29,7 @@ def checked(scenario: str | Scenario, seed: int) -> Scenario:
     """The scenario's options, defaults for a name; `InputError` if they or the seed cannot be used."""
     if isinstance(scenario, str) and scenario in SCENARIOS:
         scenario = SCENARIOS[scenario]()
-    if not isinstance(scenario, tuple(SCENARIOS.values())):
+    if not isinstance(scenario, Scenario) or type(scenario) is Scenario:
         raise InputError(f"There is no scenario {scenario!r}: choose from {', '.join(SCENARIOS)}.")
     scenario.check()
     if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**32:

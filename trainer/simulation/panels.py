@@ -23,3 +23,9 @@ def long_table(labels: dict[str, NDArray], time: NDArray, cells: dict[str, NDArr
     shape = (len(labels["product"]), len(time))
     columns = {name: values[:, None] for name, values in labels.items()} | {"time_period": time} | cells
     return pa.table({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
+
+
+def centred_log(price: NDArray) -> NDArray:
+    """Each series' log price less its own average."""
+    log_price = np.log(price)
+    return log_price - log_price.mean(axis=1, keepdims=True)

@@ -8,7 +8,8 @@ from typing import Any
 from trainer.errors import InputError
 
 _MOST_SERIES = 100_000_000
-_MOST_PERIODS = 20_000
+_MOST_WEEKS = 2_000
+_MOST_DAYS = 20_000
 
 
 def _option(default: float, low: float, high: float) -> Any:
@@ -32,8 +33,6 @@ class Scenario:
                 if isinstance(value, bool) or not isinstance(value, kind) or not low <= float(value) <= high:
                     allowed = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
                     raise InputError(f"scenario.{option.name} is {value!r}: give {noun} {allowed}.")
-            elif option.type is bool and not isinstance(value, bool):
-                raise InputError(f"scenario.{option.name} is {value!r}: give true or false.")
             elif option.name == "name" and value != option.default:
                 raise InputError(f"scenario.name is {value!r} among {option.default}'s options: use scenario=NAME.")
 
@@ -45,7 +44,7 @@ class Catalogue(Scenario):
     name: str = "catalogue"
     products: int = _option(20_000, 1, _MOST_SERIES)  # before `min_units` removes some
     categories: int = _option(10, 1, 10_000)
-    periods: int = _option(156, 1, 2_000)
+    periods: int = _option(156, 1, _MOST_WEEKS)
     min_units: int = _option(100, 0, math.inf)  # keep products that sell more than this in all; 0 keeps every one
     stockout_share: float = _option(0.0, 0, 0.9)  # of periods in which stock runs out; adds a `stockout` column
 
@@ -63,11 +62,46 @@ class Chain(Scenario):
 
     name: str = "chain"
     products: int = _option(1_500, 1, _MOST_SERIES)
-    categories: int = _option(60, 1, 100_000)
-    periods: int = _option(80, 1, 2_000)
+    categories: int = _option(60, 1, 10_000)
+    periods: int = _option(80, 1, _MOST_WEEKS)
     stockout_share: float = _option(0.0, 0, 0.9)  # of periods in which stock runs out; adds a `stockout` column
     cross_elasticity: float = _option(0.0, -5, 5)  # on rivals' prices; unless 0, adds a `market` column
     market_size: int = _option(4, 2, 1_000)  # series that compete with each other
 
 
-SCENARIOS: dict[str, type[Scenario]] = {scenario.name: scenario for scenario in (Catalogue, Tiers, Chain)}
+@dataclass
+class Stores(Scenario):
+    """Daily sales of stores with their own weekday, promotion and holiday effects. Closed days have no row."""
+
+    name: str = "stores"
+    products: int = _option(1_000, 1, _MOST_SERIES)  # stores
+    categories: int = _option(4, 1, 10_000)  # kinds of store
+    periods: int = _option(942, 1, _MOST_DAYS)
+
+
+@dataclass
+class Daily(Scenario):
+    """Daily Poisson sales with a drifting level, weekday and yearly effects, and a few price changes a year."""
+
+    name: str = "daily"
+    products: int = _option(1_000, 1, _MOST_SERIES)
+    categories: int = _option(10, 1, 10_000)
+    periods: int = _option(1_096, 1, _MOST_DAYS)
+
+
+@dataclass
+class Offers(Scenario):
+    """Offers of random products to random customers, each taken or not."""
+
+    name: str = "offers"
+    products: int = _option(50, 1, _MOST_SERIES)
+    customers: int = _option(1_000, 1, _MOST_SERIES)
+    offers: int = _option(10_000, 1, math.inf)
+    price_sensitivity: float = _option(1.0, 0, 100)  # log odds of a purchase lost to one unit of money
+    customer_sd: float = _option(1.0, 0, 100)  # of budgets
+    price_variation: float = _option(0.0, 0, 10)  # sd of an offer's price around its product's
+
+
+SCENARIOS: dict[str, type[Scenario]] = {
+    scenario.name: scenario for scenario in (Catalogue, Tiers, Chain, Stores, Daily, Offers)
+}

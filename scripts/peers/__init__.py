@@ -1,0 +1,1 @@
+"""Other ways to estimate elasticities, to benchmark against."""

@@ -96,6 +96,7 @@ def test_day_and_month_are_settled_by_the_whole_column_or_the_option():
         ([1, 2, 10**12], "row 3, .*stretches the calendar"),
         (["2024-01-01", "2024-02-30"], "row 2, .*'2024-02-30' is not a whole number or a date"),
         (["13/01/2024", "14/01/2024", "01/15/2024"], "row 3, .*'01/15/2024'"),
+        ([20240130, 20240131, 20240201, 20240231], "row 4, .*'20240231'"),
         ([1, 1.5], "row 2, .*'1.5'"),
         (["soon", "later"], "row 1, .*'soon'"),
     ],
@@ -103,6 +104,10 @@ def test_day_and_month_are_settled_by_the_whole_column_or_the_option():
 def test_a_mistyped_time_is_named(times, message):
     with pytest.raises(InputError, match=message):
         read(sales(time_period=times))
+
+
+def test_weeks_that_are_not_iso_weeks_are_reported():
+    assert "not ISO" in read(sales(time_period=[202352, 202353, 202401])).audit.warnings[0]
 
 
 def test_a_long_gap_is_reported():

@@ -25,6 +25,13 @@ def test_barcodes_rounded_by_a_spreadsheet_are_reported():
     assert "rounded" in read(sales(product=["4.00638E+12"])).audit.warnings[0]
 
 
+@pytest.mark.parametrize("twin", ["CAFÉ noir", "cafe\u0301 noir", "café\xa0noir", "café  noir"])
+def test_look_alike_text_is_kept_apart_and_reported(twin):
+    panel = read(sales(product=["café noir", twin], shelf=["café noir", twin]), columns={"covariates": ["shelf"]})
+    assert panel.series.num_rows == len(panel.schema.covariates[0].levels) == 2
+    assert [repr(twin) in warning for warning in panel.audit.warnings] == [True, True]
+
+
 def test_typed_ids_keep_their_kind():
     assert read(sales(product=["12", "3"])).series["product"].to_pylist() == ["3", "12"]
     assert read(sales(product=[12.0, 3.0, np.nan])).series["product"].to_pylist() == [3, 12]
@@ -131,6 +138,14 @@ def test_covariates_are_coded_by_kind():
     assert day == Covariate("day", ("(empty)", "0", "a", "b"))
     assert np.allclose(own_rows(panel).covariates.T, [[-1, 1, -1, 1], [1, 0, 1, 0], [1, 3, 2, 0]], atol=1e-5)
     assert Schema.from_json(panel.schema.to_json()) == panel.schema
+
+
+@pytest.mark.parametrize(
+    ("cells", "levels"),
+    [(["yes", ""], ("(empty)", "yes")), (["N", "F"], ("F", "N")), (["3", "1"], ("1", "3")), (["Y", "no"], None)],
+)
+def test_text_is_a_flag_only_when_it_has_both_sides(cells, levels):
+    assert read(sales(deal=cells), columns={"covariates": ["deal"]}).schema.covariates == (Covariate("deal", levels),)
 
 
 def test_a_word_among_many_numbers_is_a_mistake_not_a_level():

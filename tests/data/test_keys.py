@@ -1,3 +1,4 @@
+import numpy as np
 import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,6 +11,17 @@ def test_ids_match_by_spelling_across_types():
     assert match(texts, numbers, ["id"]).tolist() == [1, -1, 2, -1]
     assert match(numbers, texts, ["id"]).tolist() == [-1, 0, 2]
     assert match(numbers, texts, []).tolist() == [0, 0, 0]
+
+
+def test_many_ids_of_any_length():
+    ids = pa.table({"id": [f"{'x' * (number % 30)}{number}" for number in range(60_000)]})
+    order = np.random.default_rng(0).permutation(60_000)
+    assert np.array_equal(match(ids.take(order), ids, ["id"]), order)
+
+
+def test_ids_with_one_hash_stay_distinct(monkeypatch):
+    monkeypatch.setattr("trainer.data.keys.hash_ids", lambda ids: np.zeros(len(ids), np.uint64))
+    assert match(pa.table({"id": list("cdab")}), pa.table({"id": list("abc")}), ["id"]).tolist() == [2, -1, 0, 1]
 
 
 pairs = st.lists(

@@ -67,6 +67,12 @@ def factorize(array: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, NDArray[np.s
     return dictionary, to_numpy(encoded.indices.cast(pa.int32()), -1)
 
 
+def distinct_values(array: pa.Array) -> pa.Array:
+    """The values that occur, without nulls."""
+    dictionary, indices = factorize(array)
+    return take(dictionary, np.flatnonzero(np.bincount(indices + 1)[1:]))
+
+
 def spread(values: NDArray[Any], indices: NDArray[np.integer], fill: float) -> NDArray[Any]:
     """Give each row the value of its dictionary entry, and `fill` at -1."""
     return np.append(values, np.array(fill, values.dtype)).take(indices)

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from trainer.data.arrays import factorize, is_text, matches, spread, trim
+from trainer.data.arrays import distinct_values, factorize, from_texts, is_text, matches, spread, trim
 from trainer.data.hierarchy import EMPTY_LABEL
 from trainer.data.keys import clean_ids
 from trainer.data.limits import MAX_COVARIATE_LEVELS
@@ -18,35 +18,45 @@ from trainer.errors import InputError
 _FEW_LEVELS = 12
 
 
-def find_levels(table: InputTable, name: str) -> tuple[str, ...] | None:
-    """The sorted levels of a text column, or None for one of numbers or flags.
-
-    A few words among many numbers are mistakes in a numeric column, to be reported when their rows are read.
-    """
-    values: set[str] = set()
-    numbers: set[str] = set()
-    for distinct in table.distinct(name):
-        if not is_text(distinct.type) and not values:
-            return None
-        texts = trim(distinct.cast(pa.string())).drop_null().slice(0, 2 * MAX_COVARIATE_LEVELS)
-        spelt = np.array(texts.to_pylist(), object)
-        values.update(spelt)
-        numbers.update(spelt[is_number(texts) | matches(texts, f"{TRUE}|{FALSE}|{MISSING}")])
-        if len(values) > MAX_COVARIATE_LEVELS:
+def survey_covariates(table: InputTable, names: Sequence[str]) -> list[Covariate]:
+    """Which covariates are text, and every level that those have. Reads only as far as it must to know."""
+    values: dict[str, set[str]] = {name: set() for name in names}
+    for batch in table.batches(names) if names else ():
+        undecided = [
+            name
+            for name, seen in values.items()
+            if (seen or is_text(batch.columns[name].type)) and len(seen) <= MAX_COVARIATE_LEVELS
+        ]
+        if not undecided:
             break
-    words = values - numbers
-    if not words:
-        are_codes = all(value.isdigit() for value in values) and not values <= {"0", "1"}
-        if not (are_codes and table.is_typed(name) and len(values) <= MAX_COVARIATE_LEVELS):
-            return None
-    elif len(numbers) > max(_FEW_LEVELS, 4 * len(words)):
-        return None
-    if len(values) > MAX_COVARIATE_LEVELS:
-        raise InputError(
-            f"{table.label}, column {name!r} has over {MAX_COVARIATE_LEVELS} different values, the limit for a text "
-            "covariate. Group them, or move the column to data.columns.hierarchy or data.columns.series."
-        )
-    return tuple(sorted({*values, EMPTY_LABEL} - {""}))
+        for name in undecided:
+            texts = trim(distinct_values(batch.columns[name]).cast(pa.string())).drop_null()
+            values[name].update(texts[: 2 * MAX_COVARIATE_LEVELS].to_pylist())
+    covariates = []
+    for name, seen in values.items():
+        if _are_numbers(sorted(seen), table.is_typed(name)):
+            covariates.append(Covariate(name))
+        elif len(seen) <= MAX_COVARIATE_LEVELS:
+            covariates.append(Covariate(name, tuple(sorted({*seen, EMPTY_LABEL} - {""}))))
+        else:
+            raise InputError(
+                f"{table.label}, column {name!r} has over {MAX_COVARIATE_LEVELS} different values, the limit for a "
+                "text covariate. Group them, or move the column to data.columns.hierarchy or data.columns.series."
+            )
+    return covariates
+
+
+def _are_numbers(values: list[str], typed: bool) -> bool:
+    """Whether the distinct texts of a column stand for numbers or a flag."""
+    texts = from_texts(values)
+    number, true, false = is_number(texts), matches(texts, TRUE), matches(texts, FALSE)
+    if words := int((~(number | true | false | matches(texts, MISSING))).sum()):
+        # A few words among many numbers are mistakes, to be reported when their rows are read.
+        return int(number.sum()) > max(_FEW_LEVELS, 4 * words)
+    if not number.any() and true.any() != false.any():
+        return len({value.lower() for value in values}) == 1  # yes or nothing makes two levels
+    are_codes = all(value.isdigit() for value in values) and not set(values) <= {"0", "1"}
+    return not (are_codes and typed and len(values) <= MAX_COVARIATE_LEVELS)
 
 
 def level_codes(batch: Batch, name: str, levels: Sequence[str]) -> NDArray[np.float64]:

@@ -23,6 +23,8 @@ def infer_calendar(reader: TimeReader) -> tuple[Calendar, list[str]]:
     times, counts, spelling = _survey(reader)
     if not times.dated and (spelling := _integer_spelling(times)) != "plain":
         times = decode_integers(times, spelling)
+        seconds, counts = times.local[times.valid], counts[times.valid]
+        times = Times(True, seconds, seconds, np.ones(len(seconds), np.bool_))
     if aggregate and not times.dated:
         raise InputError(
             f"{reader.table.label}, column {reader.name!r} holds plain numbers, and data.aggregate={aggregate} needs "
@@ -38,6 +40,11 @@ def infer_calendar(reader: TimeReader) -> tuple[Calendar, list[str]]:
     periods = calendar.periods(times)[0]
     calendar = replace(calendar, length=int(periods.max()) + 1)
     warnings = _check_span(reader, calendar, periods, counts)
+    if not times.dated and (times.local % 100 <= 53).all() and _spans_years(times.local // 100):
+        warnings.append(
+            f"Column {reader.name!r} looks like years and weeks, but not ISO ones, so it was read as numbers with "
+            "a gap at each new year. Give each week's date instead."
+        )
     if calendar.lead:
         warnings.append(
             f"Dates in {reader.name!r} are not evenly spaced; each went to the nearest of {calendar.describe()}."
@@ -78,11 +85,15 @@ def _survey(reader: TimeReader) -> tuple[Times, NDArray[np.int64], str]:
 
 def _integer_spelling(times: Times) -> str:
     """202401 to 202412 could be weeks or months, and stay plain numbers until a later week or year decides."""
-    if decode_integers(times, "yyyymmdd").valid.all():
+    if decode_integers(times, "yyyymmdd").valid.mean() > 0.7:  # the rest are mistakes, reported with their rows
         return "yyyymmdd"
     if decode_integers(times, "yyyymm").valid.all():
         return "yyyymm" if np.ptp(times.local // 100) else "plain"
     return "yyyyww" if decode_integers(times, "yyyyww").valid.all() else "plain"
+
+
+def _spans_years(years: NDArray[np.int64]) -> bool:
+    return bool(1900 <= years.min() < years.max() < 2200)
 
 
 def _regular(unit: str, ticks: NDArray[np.int64]) -> Calendar:

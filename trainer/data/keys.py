@@ -8,8 +8,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trainer.data.arrays import factorize, from_numpy, matches, spread, take, to_numpy, trim, whole
+from trainer.data.hashing import Hashes, HashTable, hash_ids
 
 _PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"
+_FEW_IDS = 50_000  # below this many, a batch repeats them enough to be worth a dictionary
 _DIRECT_IDS = 1 << 23  # integers below this are looked up by position, without hashing
 
 
@@ -45,7 +47,8 @@ class Codebook:
 
     def __init__(self) -> None:
         self.values: pa.Array = pa.nulls(0, pa.int64())
-        self._direct: NDArray[np.int32] | None = np.empty(0, np.int32)
+        self._direct: NDArray[np.int32] | None = np.empty(0, np.int32)  # until an id is too large, or text
+        self._table = HashTable()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -53,14 +56,28 @@ class Codebook:
     def encode(self, column: pa.Array | pa.ChunkedArray, *, grow: bool = True) -> NDArray[np.int32]:
         """Each row's code: -1 where the id is empty, and -2 where it is new and the book may not grow."""
         column = whole(column)
-        if self._direct is not None and pa.types.is_integer(column.type) and len(column) and not column.null_count:
-            ids = to_numpy(column)
-            if ids.min() >= 0 and (largest := int(ids.max())) < _DIRECT_IDS:
-                return self._encode_direct(self._direct, ids.astype(np.int64, copy=False), largest, grow)
-        dictionary, indices = factorize(column)
-        cleaned = clean_ids(dictionary)
-        distinct, entries = factorize(cleaned)
-        return spread(spread(self._encode_distinct(distinct, grow), entries, -1), indices, -1)
+        if not pa.types.is_integer(column.type) and (pa.types.is_dictionary(column.type) or len(self) < _FEW_IDS):
+            dictionary, indices = factorize(column)
+            return spread(self._encode_ids(clean_ids(dictionary), grow), indices, -1)
+        return self._encode_ids(clean_ids(column), grow)
+
+    def _encode_ids(self, ids: pa.Array, grow: bool) -> NDArray[np.int32]:
+        if ids.null_count or len(ids) == 0:
+            codes = np.full(len(ids), -1, np.int32)
+            if ids.null_count < len(ids):
+                codes[to_numpy(ids.is_valid())] = self._encode_ids(ids.drop_null(), grow)
+            return codes
+        if self._direct is not None and ids.type == pa.int64():
+            numbers = to_numpy(ids)
+            if (largest := int(numbers.view(np.uint64).max())) < _DIRECT_IDS:
+                return self._encode_direct(self._direct, numbers, largest, grow)
+        kind = pa.string() if pa.string() in (ids.type, self.values.type) else pa.int64()
+        if self._direct is not None or kind != self.values.type:
+            known, self.values = self.values.cast(kind), pa.nulls(0, kind)
+            self._direct, self._table = None, HashTable()
+            self._encode_hashed(known, _keys(known), grow=True)
+        ids = ids.cast(kind)
+        return self._encode_hashed(ids, _keys(ids), grow)
 
     def _encode_direct(
         self, direct: NDArray[np.int32], ids: NDArray[np.int64], largest: int, grow: bool
@@ -77,21 +94,24 @@ class Codebook:
         self.values = pa.concat_arrays([self.values, from_numpy(new)])
         return direct.take(ids)
 
-    def _encode_distinct(self, distinct: pa.Array, grow: bool) -> NDArray[np.int32]:
-        codes = np.full(len(distinct), -2, np.int32)
-        if len(distinct) == 0:
-            return codes
-        known = self.values
-        if distinct.type != known.type:
-            distinct, known = distinct.cast(pa.string()), known.cast(pa.string())
-        # The batch is hashed and the book probes it, because the book is usually much the larger.
-        places = to_numpy(pc.index_in(known, value_set=distinct), -1)
-        found = np.flatnonzero(places >= 0)
-        codes[places[found]] = found
-        if grow and len(new := np.flatnonzero(codes < 0)):
-            codes[new] = np.arange(len(known), len(known) + len(new))
-            self.values, self._direct = pa.concat_arrays([known, take(distinct, new)]), None
+    def _encode_hashed(self, ids: pa.Array, keys: Hashes, grow: bool) -> NDArray[np.int32]:
+        codes = self._table.find(keys)
+        missing = np.flatnonzero(codes < 0)
+        if grow and len(missing):
+            new = missing[np.sort(np.unique(keys[missing], return_index=True)[1])]
+            self._table.add(keys[new])
+            self.values = pa.concat_arrays([self.values, take(ids, new)])
+            codes[missing] = self._table.find(keys[missing])
+        else:
+            codes[missing] = -2
+        # Should two texts ever share a hash, the second moves on to the next key.
+        if ids.type == pa.string() and (clash := to_numpy(pc.not_equal(take(self.values, codes), ids))).any():
+            codes[clash] = self._encode_hashed(ids.filter(from_numpy(clash)), keys[clash] + np.uint64(1), grow)
         return codes
+
+
+def _keys(ids: pa.Array) -> Hashes:
+    return hash_ids(ids) if ids.type == pa.string() else to_numpy(ids).view(np.uint64)
 
 
 class Combinations:

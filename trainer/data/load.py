@@ -19,11 +19,12 @@ from trainer.config import Columns, ReadOptions
 from trainer.data.aggregate import carry_prices, sum_lines
 from trainer.data.arrays import from_texts, table_of, take
 from trainer.data.calendar import Calendar
-from trainer.data.covariates import find_levels
-from trainer.data.fingerprint import digest, hash_ids
+from trainer.data.covariates import survey_covariates
 from trainer.data.grid import infer_calendar
+from trainer.data.hashing import digest, hash_ids
 from trainer.data.keys import sort_ranks
 from trainer.data.layout import check_columns, price_column, resolve_columns, roles
+from trainer.data.lookalikes import spelling_warnings
 from trainer.data.panel import Audit, Panel
 from trainer.data.roster import id_values
 from trainer.data.scan import Scanner
@@ -61,7 +62,7 @@ def read_panel(
     if offers and (options.aggregate or before is not None):
         raise InputError("Offers have no periods, so they cannot be aggregated or split by time.")
     names = [name for _, name in roles(columns, offers)]
-    batch_rows = BATCH_ROWS if memory_bytes is None else int(memory_bytes) // (160 * len(names))
+    batch_rows = BATCH_ROWS if memory_bytes is None else int(memory_bytes) // (400 * len(names))
     table = InputTable(source, names, options, min(max(batch_rows, 1000), BATCH_ROWS))
     configured, columns = columns, resolve_columns(table, columns, offers)
     if columns.hierarchy != configured.hierarchy:
@@ -73,7 +74,7 @@ def read_panel(
     if times and not like:
         calendar, calendar_warnings = infer_calendar(times)
         warnings += calendar_warnings
-    covariates = like.covariates if like else [Covariate(name, find_levels(table, name)) for name in columns.covariates]
+    covariates = like.covariates if like else survey_covariates(table, columns.covariates)
     end = None if calendar is None or before is None else _period_of(before, calendar)
     scanner = Scanner(table, columns, covariates, times, calendar, end)
 
@@ -114,7 +115,7 @@ def read_panel(
         rank = np.zeros(len(tally.rows), np.int32)
         rank[codes] = np.arange(len(codes))
         sizes = tally.rows[codes] * (codes % share[1] == share[0])
-        for block in sorted_blocks(own, rank, sizes, table.batch_rows, slots):
+        for block in sorted_blocks(own, rank, sizes, 4 * table.batch_rows, slots):
             if not offers:
                 _refuse_duplicates(block, scanner, codes)
             block["slot"] -= shift
@@ -122,6 +123,8 @@ def read_panel(
         own.close()
         cleanup.pop_all()
 
+    for covariate in tally.covariates:
+        warnings += spelling_warnings(covariate.name, from_texts(covariate.levels or ()))
     dropped = dict(sorted((+scanner.dropped).items()))
     audit = Audit(scanner.rows_read, scanner.rows_read - sum(dropped.values()), dropped, (*warnings, *group_warnings))
     fingerprint = digest(calendar and calendar.unit, [tally.hashes[codes], *map(hash_ids, series.columns)])

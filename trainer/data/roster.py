@@ -7,10 +7,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from trainer.config import Columns
-from trainer.data.arrays import matches, table_of, take
+from trainer.data.arrays import table_of, take
 from trainer.data.keys import Codebook, Combinations, as_integers, sort_ranks
 from trainer.data.layout import key_columns
+from trainer.data.lookalikes import spelling_warnings
 from trainer.data.table import Batch, InputTable
+from trainer.data.tape import run_starts
 from trainer.errors import InputError
 
 
@@ -63,6 +65,7 @@ class Roster:
             if (kept & (groups < 0)).any():
                 self._with_gaps.add(name)
             rows = np.flatnonzero((known.take(series) != groups) & kept & (groups >= 0))
+            rows = rows[run_starts(series[rows], groups[rows])]
             members, named = series[rows], groups[rows]
             new = known[members] < 0
             known[members[new][::-1]] = named[new][::-1]
@@ -98,12 +101,9 @@ class Roster:
             for name in self._books
             if name in self._with_gaps
         ]
-        warnings += [
-            f"Column {name!r} has ids like 4.01E+12, which a spreadsheet has rounded. Export it as text."
-            for name in self._columns.series
-            if columns[name].type == pa.string() and matches(columns[name], r"^\d[.,]\d+E\+\d\d$").any()
-        ]
-        return used[order], table_of({name: take(ids, order) for name, ids in columns.items()}, len(used)), warnings
+        columns = {name: take(ids, order) for name, ids in columns.items()}
+        warnings += [warning for name, ids in columns.items() for warning in spelling_warnings(name, ids)]
+        return used[order], table_of(columns, len(used)), warnings
 
 
 def id_values(table: InputTable, name: str, book: Codebook) -> pa.Array:

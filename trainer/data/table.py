@@ -3,6 +3,7 @@
 import difflib
 import os
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from trainer.config import ReadOptions
-from trainer.data.arrays import factorize, from_numpy, from_texts, take
+from trainer.data.arrays import distinct_values, from_numpy, from_texts, is_text
 from trainer.data.formats.part import Part, fold
 from trainer.data.sources import Source, open_parts, reading
 from trainer.errors import InputError
 
-BATCH_ROWS = 1 << 20
+BATCH_ROWS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,14 @@ class InputTable:
             positions = sorted({place for place in places.values() if isinstance(place, int)}) or [0]
             start = 0
             with reading(part.label):
-                for arrays in _coalesce(part.batches(positions, self.batch_rows), self.batch_rows):
+                for arrays in _read_ahead(_coalesce(part.batches(positions, self.batch_rows), self.batch_rows)):
                     size, empty = len(arrays[0]), False
                     columns = {
                         name: arrays[positions.index(place)] if isinstance(place, int) else _constant(place or "", size)
                         for name, place in places.items()
                     }
                     batch = Batch(columns, part, start, size)
-                    _check_types(batch)
+                    _settle_types(batch)
                     yield batch
                     start += size
         if empty:
@@ -95,8 +96,7 @@ class InputTable:
     def distinct(self, name: str) -> Iterator[pa.Array]:
         """The values that occur in a column, a batch at a time."""
         for batch in self.batches([name]):
-            dictionary, indices = factorize(batch.columns[name])
-            yield take(dictionary, np.flatnonzero(np.bincount(indices + 1)[1:]))
+            yield distinct_values(batch.columns[name])
 
 
 def _find(name: str, part: Part, folders: dict[str, str]) -> int | str | None:
@@ -111,18 +111,32 @@ def _find(name: str, part: Part, folders: dict[str, str]) -> int | str | None:
     return next((value for key, value in folders.items() if fold(key) == fold(name)), None)
 
 
-def _check_types(batch: Batch) -> None:
+def _settle_types(batch: Batch) -> None:
     for name, column in batch.columns.items():
         if pa.types.is_nested(column.type):
             raise InputError(f"{batch.part.label}, column {name!r} holds {column.type}. Give one value a row.")
+        if is_text(column.type) and "binary" in str(column.type):
+            batch.columns[name] = column.cast(pa.string())
 
 
 def _constant(value: str, size: int) -> pa.Array:
     return pa.DictionaryArray.from_arrays(from_numpy(np.zeros(size, np.int32)), from_texts([value]))
 
 
+def _read_ahead(batches: Iterator[list[pa.Array]]) -> Iterator[list[pa.Array]]:
+    """Decode the next batch on another thread while this one is being checked."""
+    reader = ThreadPoolExecutor(1)
+    try:
+        pending = reader.submit(next, batches, None)
+        while (arrays := pending.result()) is not None:
+            pending = reader.submit(next, batches, None)
+            yield arrays
+    finally:
+        reader.shutdown(wait=False)  # the garbage collector may run this on the reader's own thread
+
+
 def _coalesce(batches: Iterator[list[pa.Array]], batch_rows: int) -> Iterator[list[pa.Array]]:
-    """Join small batches, since each batch costs a pass over the ids seen so far."""
+    """Join small batches, since each has a fixed cost."""
     waiting: list[list[pa.Array]] = []
     rows = 0
     for arrays in batches:

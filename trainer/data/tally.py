@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trainer.data.arrays import from_texts, spread
-from trainer.data.fingerprint import Hashes, hash_columns, hash_ids
+from trainer.data.hashing import Hashes, hash_columns, hash_ids
 from trainer.data.schema import Covariate
 from trainer.data.tape import Records, field_names
 

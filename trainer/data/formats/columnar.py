@@ -16,9 +16,14 @@ class ParquetPart(Part):
     def __init__(self, path: Path) -> None:
         self.label, self._path = str(path), path
         with pa.OSFile(str(path)) as file:
-            schema = pq.ParquetFile(file).schema_arrow
-        self.header = schema.names
-        self._texts = [field.name for field in schema if is_text(field.type)]
+            reader = pq.ParquetFile(file)
+        self.header = reader.schema_arrow.names
+        # Text that is stored as codes is read as codes. Building a dictionary for any other is slower than not.
+        chunks = (
+            [] if not reader.num_row_groups else map(reader.metadata.row_group(0).column, range(len(reader.schema)))
+        )
+        coded = {chunk.path_in_schema for chunk in chunks if chunk.total_uncompressed_size < 4 * chunk.num_values}
+        self._texts = [field.name for field in reader.schema_arrow if is_text(field.type) and field.name in coded]
 
     def batches(self, positions: list[int], batch_rows: int) -> Iterator[list[pa.Array]]:
         names = [self.header[position] for position in positions]

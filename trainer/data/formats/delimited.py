@@ -40,7 +40,9 @@ class DelimitedPart(Part):
         with self._text() as text:
             head = text.read(1 << 17)
         if "\0" in head:
-            raise InputError(f"{path} is not a table of text. Give Parquet, Arrow, CSV, TSV or xlsx.")
+            raise InputError(
+                f"{path} has NUL bytes, so it is not a table of text. Give Parquet, Arrow, CSV, TSV or xlsx."
+            )
         candidates = []
         for delimiter in [_named_delimiter(options.delimiter)] if options.delimiter else ",;\t|":
             reader = csv.reader(io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=delimiter != " ")
@@ -95,7 +97,7 @@ class DelimitedPart(Part):
                     block = file.read(_BLOCK_BYTES)
                 decoder.decode(b"", final=True)
             except UnicodeDecodeError:
-                if accents:
+                if accents or not block.decode(errors="ignore").isascii():
                     raise
                 self.warnings = (
                     f"{self.label} is not UTF-8 and was read as Windows-1252. If names look wrong, set data.encoding.",
@@ -113,7 +115,7 @@ class DelimitedPart(Part):
         converting = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
         with self._bytes() as file, arrow_csv.open_csv(file, reading, parsing, converting) as reader:
             for batch in reader:
-                if batch.num_rows and "\n" in batch.column(len(names) - 1)[-1].as_py():
+                if self._may_hide_rows(batch):
                     raise pa.ArrowInvalid("a quote may have been left open")
                 first = batch.column(0)
                 skip = matches(first, _BLANK) | to_numpy(pc.is_in(first, value_set=first_name))
@@ -126,6 +128,16 @@ class DelimitedPart(Part):
                     batch = batch.filter(from_numpy(~blank & ~np.all(repeats, axis=0)))
                 yield batch
 
+    def _may_hide_rows(self, batch: pa.RecordBatch) -> bool:
+        """Whether a cell with line breaks ends the batch, or holds enough delimiters to be rows."""
+        for column in batch.columns:
+            if b"\n" in (column.buffers()[2] or pa.py_buffer(b"")).to_pybytes():
+                rowlike = to_numpy(pc.count_substring(column, self._delimiter)) >= batch.num_columns - 1
+                rowlike[-1] = True
+                if (rowlike & matches(column, r"\n")).any():
+                    return True
+        return False
+
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         """Each row that is neither blank nor the header again, with the line it starts on."""
         width = len(self.header)
@@ -136,12 +148,13 @@ class DelimitedPart(Part):
             line = self._header_lines + 1
             try:
                 for row in reader:
-                    if lines.exhausted:
-                        raise csv.Error
+                    raw = lines.pop()
+                    if len(raw) > 1 or lines.exhausted:
+                        next(csv.reader(raw, reader.dialect, strict=True))
                     if "".join(row).strip().strip("\x1a") and row != self.header:
-                        is_note = len(row) == 1 and lines.last.endswith(("\n", "\r"))
+                        is_note = len(row) == 1 and raw[-1].endswith(("\n", "\r"))
                         if (len(row) < named and not is_note) or "".join(row[width:]).strip():
-                            raise InputError(self._ragged(line, len(row), named, lines.last))
+                            raise InputError(self._ragged(line, len(row), named, raw[-1]))
                         yield line, row + [""] * (width - len(row))
                     line = self._header_lines + reader.line_num + 1
             except csv.Error:
@@ -161,14 +174,19 @@ class DelimitedPart(Part):
 
 
 class _Lines:
-    """Lines that remember the last one given, and whether more were asked for than there are."""
+    """Lines that remember those just given, and whether more were asked for than there are."""
 
     def __init__(self, lines: Iterator[str]) -> None:
-        self._lines, self.last, self.exhausted = lines, "", False
+        self._lines, self.exhausted = lines, False
+        self._given: list[str] = []
+
+    def pop(self) -> list[str]:
+        given, self._given = self._given, []
+        return given
 
     def __iter__(self) -> Iterator[str]:
         for line in self._lines:
-            self.last = line
+            self._given.append(line)
             yield line
         self.exhausted = True
 

@@ -27,8 +27,9 @@ class Part:
 
 
 def fold(name: str) -> str:
-    """A column's name without the differences that nobody means: case, stray spaces, composed accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").split()).casefold()
+    """A column's name without the differences that nobody means: case, spaces or underscores, composed accents."""
+    visible = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(visible.replace("_", " ").split()).casefold()
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Iterable[str]) -> tuple[tuple[int, int], int]:

@@ -67,6 +67,13 @@ def reading(label: str) -> Iterator[None]:
         raise InputError(f"{label} is truncated or damaged ({cause}). Export it again.") from None
 
 
+def local_path(path: str | os.PathLike[str], key: str) -> Path:
+    """A folder named in the config. A URL is refused before anything can look it up."""
+    if _URL.match(str(path)):
+        raise InputError(f"{key} is the URL {path}: mount the bucket as a volume and give that folder.")
+    return Path(path).expanduser()
+
+
 def _check_options(options: ReadOptions) -> None:
     choices = {"aggregate": ("day", "week", "month"), "date_order": ("dmy", "mdy", "ymd"), "decimal": (".", ",")}
     for key, allowed in choices.items():

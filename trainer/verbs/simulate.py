@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from trainer.data.sources import local_path
 from trainer.errors import InputError
 from trainer.simulation.drawing import checked, stream
 from trainer.simulation.scenarios import Scenario
@@ -26,9 +27,7 @@ def simulate(scenario: str | Scenario = "catalogue", *, output_dir: str | os.Pat
     An earlier simulation is replaced; any other file of the same name is not.
     """
     scenario = checked(scenario, seed)
-    if "://" in str(output_dir):
-        raise InputError(f"output_dir is the URL {output_dir}: mount the bucket as a volume and give that folder.")
-    folder = Path(output_dir).expanduser()
+    folder = local_path(output_dir, "output_dir")
     try:
         for name in (_SALES, _TRUTH):
             if (folder / name).exists() and not _is_simulated(folder / name):

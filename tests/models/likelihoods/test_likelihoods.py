@@ -147,7 +147,8 @@ def test_every_part_broadcasts_over_nodes_series_and_periods(name):
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_working_response_rises_with_units_and_has_a_bounded_weight(name):
-    guess, weight = LIKELIHOODS[name].working_response(jnp.array([0.0, 1.0] if name == "bernoulli" else COUNTS))
+    units, typical = ([0.0, 1.0], 0.3) if name == "bernoulli" else (COUNTS, 30.0)
+    guess, weight = LIKELIHOODS[name].working_response(jnp.array(units), jnp.array(typical))
     assert (np.diff(guess) > 0).all()
     assert ((weight > 0) & (weight <= 20)).all()
 

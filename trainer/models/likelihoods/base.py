@@ -42,8 +42,8 @@ class Likelihood(ABC):
         """`expand(...).curvature` alone, or a cheap and strictly positive stand-in for it."""
 
     @abstractmethod
-    def working_response(self, units: Array) -> tuple[Array, Array]:
-        """A guess at `eta` from one observation, and that guess's weight: the fit starts from least squares on them."""
+    def working_response(self, units: Array, typical: Array) -> tuple[Array, Array]:
+        """A guess at `eta` from one observation and its series' mean, and its weight, to start a fit from."""
 
     @abstractmethod
     def mean(self, eta: NDArray[np.floating]) -> NDArray[np.floating]: ...

@@ -31,10 +31,10 @@ class Bernoulli(Likelihood):
     def weight(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
         return self.expand(units, eta, log_dispersion).curvature
 
-    def working_response(self, units: Array) -> tuple[Array, Array]:
-        """One Newton step from even odds."""
-        guess = 4 * (units - 0.5)
-        return guess, jnp.full_like(guess, 0.25)
+    def working_response(self, units: Array, typical: Array) -> tuple[Array, Array]:
+        """One Newton step from the series' conversion rate."""
+        weight = typical * (1 - typical) * jnp.ones_like(units)
+        return jnp.log(typical / (1 - typical)) + (units - typical) / weight, weight
 
     def mean(self, eta: NDArray[np.floating]) -> NDArray[np.floating]:
         return np.exp(-np.logaddexp(0, -eta))

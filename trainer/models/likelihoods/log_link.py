@@ -16,10 +16,13 @@ _LARGEST_EXACT_RATE = 1e15  # NumPy refuses rates near the end of int64
 class LogLink(Likelihood):
     """A likelihood whose mean is `exp(eta)`."""
 
-    def working_response(self, units: Array) -> tuple[Array, Array]:
-        """Log units, weighted as a count with some overdispersion, so that no large count dominates."""
-        padded = units + 0.5
-        return jnp.log(padded), padded / (1 + 0.05 * padded)
+    def working_response(self, units: Array, typical: Array) -> tuple[Array, Array]:
+        """Near log units for a fast seller; for a slow one, whose logs say little, a Newton step from its mean.
+
+        The weight is that of a count with some overdispersion, so that no large count dominates.
+        """
+        guess = typical + (units - typical) * 0.9 * typical / (typical + 2)
+        return jnp.log(guess) + units / guess - 1, guess / (1 + 0.05 * guess)
 
     def mean(self, eta: NDArray[np.floating]) -> NDArray[np.floating]:
         return np.exp(eta)

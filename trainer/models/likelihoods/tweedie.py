@@ -96,11 +96,6 @@ class Tweedie(LogLink):
         log_height = log_bessel - math.log(2) - 2 * z * jnp.sinh(0.5 * w) ** 2 + nn.softplus(log_odds)
         return jnp.where(units > 0, integrate_tail(log_height, log_ratio, above, reach), 0.0)
 
-    def working_response(self, units: Array) -> tuple[Array, Array]:
-        """Log units, for units of which a typical value is 1."""
-        padded = units + 0.1
-        return jnp.log(padded), 4 * padded / (1 + padded)
-
     def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
         return np.exp(1.5 * eta + log_dispersion)
 

@@ -1,0 +1,111 @@
+"""The pytrees that devices work on. Shapes are one tile's; a block stacks tiles on a leading axis."""
+
+from dataclasses import dataclass
+
+from flax import struct
+from jaxtyping import Array, Bool, Float, Int
+
+from trainer.models.likelihoods.base import Likelihood
+
+LEADING = 2  # the baseline and the elasticity come first, and only they can be correlated
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """What is fixed when the step is compiled."""
+
+    likelihood: Likelihood
+    columns: int
+    pooled: int  # columns whose group mean is uncertain
+    groups: int
+    slots: int
+    rank: int  # of the sketch; 0 in a model without shared effects
+
+
+class Tile(struct.PyTreeNode):
+    """Series of one group, aligned on the same slots. Cells that are not observed hold harmless values."""
+
+    group: Int[Array, ""]
+    slots: Int[Array, " cell"]
+    units: Float[Array, "series cell"]
+    observed: Bool[Array, "series cell"]
+    row_columns: Float[Array, "series row_column cell"]
+    offset: Float[Array, "series cell"] | None
+    censored: Bool[Array, "series cell"] | None
+    repeats: Float[Array, " cell"] | None  # how many of the tile's cells share each cell's slot
+    evidence_precision: Float[Array, "series column"]  # Gaussian observations of coefficients, such as experiments
+    evidence_value: Float[Array, "series column"]
+
+
+class Local(struct.PyTreeNode):
+    """The guide's parameters for each series. Covariances are rebuilt from the data at each visit."""
+
+    deviation: Float[Array, "series column"]  # from the group's mean
+    log_inflation: Float[Array, " series"]  # expected curvature over the curvature at the mean
+    dispersion_precision: Float[Array, " series"]  # a Gaussian stand-in for the likelihood of the log dispersion,
+    dispersion_shift: Float[Array, " series"]  # as precision and precision x mean
+
+
+class Effects(struct.PyTreeNode):
+    """q(effects) for every group: its covariance is `diag(variance) + factor factor'`."""
+
+    mean: Float[Array, "group slot"]
+    step: Float[Array, "group slot"]  # how far the mean moved since series last saw it
+    variance: Float[Array, "group slot"]
+    factor: Float[Array, "group slot factor"]  # the last `pooled` factors are those of the group's mean
+    sketch: Float[Array, "group slot rank"]  # directions in which the next epoch measures the precision exactly
+
+
+class Broadcast(struct.PyTreeNode):
+    """All that a series needs from outside itself. Every device holds a copy."""
+
+    starting: Bool[Array, ""]  # the least-squares epoch
+    slot_columns: Float[Array, "slot slot_column"]
+    mean: Float[Array, "group column"]
+    step: Float[Array, "group column"]
+    factor: Float[Array, "group column pooled"]
+    effects: Effects | None
+    precision: Float[Array, "column column"]  # Sigma's inverse, with zeros for `fixed` columns
+    fixed: Float[Array, " column"]  # 1 where a series cannot deviate from its group
+    log_determinant: Float[Array, ""]  # of Sigma, over the other columns
+    dispersion_mean: Float[Array, ""]
+    dispersion_precision: Float[Array, ""]
+
+
+class Scatter(struct.PyTreeNode):
+    """What the children of a level say about Sigma.
+
+    With `r` a child's score, `S` its precision about its parent's mean and `Q` what is left of `S` once that mean is
+    estimated, the marginal likelihood has gradient `sum(r r' - Q) / 2` in Sigma and information about `sum(Q x S) / 2`.
+    """
+
+    gradient: Float[Array, "column column"]  # sum of r r' - Q
+    information: Float[Array, "column column"]  # sum of Q * S: for the variances
+    leading_information: Float[Array, "lead lead lead lead"]  # sum of Q x S: for the leading block
+
+
+class Statistics(struct.PyTreeNode):
+    """Series' messages to the shared parameters, summed over an epoch."""
+
+    precision: Float[Array, "group column column"]
+    score: Float[Array, "group column"]
+    slots: Float[Array, "group slot message"] | None  # curvature, score, coupling to the mean, sketched precision
+    scatter: Scatter
+    dispersion: Float[Array, "2 3"]  # sums of (r, S) x (1, r, S)
+    elbo: Float[Array, ""]
+    movement: Float[Array, " column"]  # sum of fourth powers of moves, in posterior sds
+    series: Float[Array, ""]
+
+
+class Marginals(struct.PyTreeNode):
+    """Each series' posterior, as of one visit."""
+
+    mean: Float[Array, "series column"]
+    covariance: Float[Array, "series column column"]
+    loading: Float[Array, "series column factor"]  # on the factors of q(u)
+    information: Float[Array, "series column column"]  # from its own data
+    pull: Float[Array, "series column column"]  # d mean / d group mean
+    score: Float[Array, "series column"]
+    dispersion_mean: Float[Array, " series"]
+    dispersion_sd: Float[Array, " series"]
+    movement: Float[Array, " series"]

@@ -1,0 +1,74 @@
+"""From a trained state to a posterior that also allows for the uncertainty of the spreads."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from trainer.inference.problem import Problem
+from trainer.inference.result import EffectPosterior, NodePosterior, SeriesPosterior, SharedPosterior
+from trainer.inference.shared import Shared, factorise
+from trainer.inference.svi import Engine, TrainState
+from trainer.inference.tree import solve_tree
+
+SPREAD_DRAWS = 24
+UNSETTLED = 0.25  # a series that still moves by this many posterior sds an epoch
+
+
+def finish(engine: Engine, state: TrainState) -> tuple[SharedPosterior, Iterator[SeriesPosterior]]:
+    problem, shared = engine.problem, state.shared
+    levels = _average_over_spreads(problem, shared)
+
+    # Widen q(u) to match, so that the last visit passes the extra variance on to the series.
+    factor = factorise(levels[-1].covariance, problem.dimensions.pooled).astype(np.float32)
+    effects = shared.effects
+    if effects is not None:
+        own, of_mean = np.split(effects.factor, [-problem.dimensions.pooled], axis=-1)
+        effects = effects.replace(factor=np.concatenate([own, of_mean @ (np.linalg.pinv(shared.factor) @ factor)], -1))
+    posterior = SharedPosterior(
+        hyper_mean=shared.hyper.astype(np.float64),
+        hyper_covariance=shared.hyper_covariance,
+        levels=levels,
+        group_factor=factor,
+        effects=effects and EffectPosterior(effects.mean, effects.variance, effects.factor),
+    )
+    return posterior, _series(engine, state.replace(shared=shared.replace(factor=factor, effects=effects)))
+
+
+def _average_over_spreads(problem: Problem, shared: Shared) -> tuple[NodePosterior, ...]:
+    """With few groups their spread is poorly known. Solve the tree over a Latin hypercube of its posterior."""
+    hyper = shared.hyper.astype(np.float64)
+    centre = solve_tree(problem.prior, hyper, problem.tree, shared.group_precision, shared.group_shift)
+    covariances = [level.covariance for level in centre]
+    if len(centre) > 1 and len(hyper):
+        quantiles = np.tile(ndtri((np.arange(SPREAD_DRAWS) + 0.5) / SPREAD_DRAWS), (len(hyper), 1))
+        draws = (
+            hyper
+            + (np.linalg.cholesky(shared.hyper_covariance) @ np.random.default_rng(0).permuted(quantiles, axis=1)).T
+        )
+        covariances = [np.zeros_like(covariance) for covariance in covariances]
+        for draw in draws:
+            solved = solve_tree(problem.prior, draw, problem.tree, shared.group_precision, shared.group_shift)
+            for total, level, central in zip(covariances, solved, centre, strict=True):
+                miss = level.mean - central.mean
+                total += (level.covariance + miss[:, :, None] * miss[:, None, :]) / SPREAD_DRAWS
+    return tuple(NodePosterior(level.mean, total, level.pull) for level, total in zip(centre, covariances, strict=True))
+
+
+def _series(engine: Engine, state: TrainState) -> Iterator[SeriesPosterior]:
+    """Add to each covariance what the series' mean varies with Sigma (Kass and Steffey's correction)."""
+    positions, slopes = engine.problem.prior.covariance_slopes(-1, state.shared.hyper.astype(np.float64))
+    root = np.linalg.cholesky(state.shared.hyper_covariance[np.ix_(positions, positions)])
+    slopes = np.einsum("jab,jl->bal", slopes, root).astype(np.float32)
+    for index, marginals in engine.marginals(state):
+        sensitivity = marginals.pull @ np.tensordot(marginals.score, slopes, axes=1)
+        yield SeriesPosterior(
+            index=index,
+            mean=np.asarray(marginals.mean),
+            covariance=np.asarray(marginals.covariance + sensitivity @ sensitivity.mT),
+            loading=np.asarray(marginals.loading),
+            information=np.asarray(marginals.information),
+            dispersion_mean=np.asarray(marginals.dispersion_mean),
+            dispersion_sd=np.asarray(marginals.dispersion_sd),
+            unsettled=np.asarray(marginals.movement > UNSETTLED),
+        )

@@ -1,0 +1,64 @@
+"""What inference hands on, whether it was SVI or NUTS."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating]
+
+
+@dataclass(frozen=True)
+class NodePosterior:
+    """The coefficient means of one level of the hierarchy."""
+
+    mean: Floats  # node x column
+    covariance: Floats
+    pull: Floats  # the regression of a node on its parent
+
+
+@dataclass(frozen=True)
+class EffectPosterior:
+    """Period or customer effects: `mean + factor z + sqrt(variance) noise`, z being the group's standard normals."""
+
+    mean: Floats  # group x slot
+    variance: Floats
+    factor: Floats  # group x slot x factor
+
+    @property
+    def sd(self) -> Floats:
+        return np.sqrt(self.variance + np.einsum("gsf,gsf->gs", self.factor, self.factor))
+
+
+@dataclass(frozen=True)
+class SharedPosterior:
+    hyper_mean: Floats  # on the unconstrained scale of `Prior`
+    hyper_covariance: Floats
+    levels: tuple[NodePosterior, ...]  # from the top down to the groups
+    group_factor: Floats  # group x column x pooled: a group's mean loads on the last of its factors alone
+    effects: EffectPosterior | None
+
+
+@dataclass(frozen=True)
+class SeriesPosterior:
+    """Some series' coefficients and log dispersions."""
+
+    index: NDArray[np.integer]
+    mean: Floats  # series x column
+    covariance: Floats
+    loading: Floats  # series x column x factor: the part of that covariance that comes from the group's factors
+    information: Floats  # series x column x column, from the series' own data
+    dispersion_mean: Floats
+    dispersion_sd: Floats
+    unsettled: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Result:
+    shared: SharedPosterior
+    series: Iterator[SeriesPosterior]  # this process's, in any order
+    converged: bool
+    warnings: tuple[str, ...]  # if it has not converged, these say what to try
+    summary: dict[str, object] = field(default_factory=dict)
+    columns: dict[str, Floats] = field(default_factory=dict)  # for the series table, a value for every series

@@ -1,0 +1,161 @@
+"""The four models."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trainer.config import ModelConfig
+from trainer.data.schema import Schema
+from trainer.errors import InputError
+from trainer.models.likelihoods import LIKELIHOODS
+from trainer.models.model import Model, SharedEffect
+from trainer.models.options import (
+    SEASONS,
+    check_options,
+    choose_likelihood,
+    elasticity_spreads,
+    fill_defaults,
+    interaction_terms,
+    season_terms,
+)
+from trainer.models.terms import price
+from trainer.models.terms.base import Spread, Term, pooled, unpooled
+from trainer.models.terms.covariates import covariate
+from trainer.models.terms.level import baseline, random_walk
+
+MAX_COLUMNS = 600
+MAX_DEFAULT_STATES = 200
+
+
+def elasticity(config: ModelConfig, schema: Schema) -> Model:
+    """Elasticities nested in the hierarchy, with an effect for each group and period."""
+    if not schema.has_price:
+        raise InputError("model=elasticity needs prices. Set data.columns.price, or use model=store.")
+    return _sales_model(fill_defaults(config, period_effects=True), schema)
+
+
+def store(config: ModelConfig, schema: Schema) -> Model:
+    """Each series has its own calendar and covariate effects, drawn around learned means."""
+    days, span = _extent(schema)
+    daily = days is not None and days <= 1
+    flags = [spec.name for spec in schema.covariates if spec.is_flag][:3]
+    config = fill_defaults(
+        config,
+        period_effects=True,
+        weekday=daily,
+        yearly=span >= 365,
+        day_of_month=daily and span >= 90,
+        level=True,
+        level_every=_periods_in(28, schema),
+    )
+    by_weekday = [f"{flag}:weekday" for flag in flags] if config.weekday else []
+    return _sales_model(fill_defaults(config, interactions=by_weekday), schema)
+
+
+def local_level(config: ModelConfig, schema: Schema) -> Model:
+    """A random-walk level with weekday, yearly and price effects."""
+    days, _ = _extent(schema)
+    config = fill_defaults(
+        config,
+        elasticity_mean=0.0,
+        elasticity_sd=10.0,
+        weekday=days is not None and days <= 1,
+        yearly=days is not None,
+        level=True,
+        level_every=_periods_in(7, schema),
+    )
+    return _sales_model(config, schema)
+
+
+def purchase(config: ModelConfig, schema: Schema) -> Model:
+    """P(buy) = sigmoid(c (value + budget - price)), held as baseline + customer effect - c (price - typical price)."""
+    if not schema.has_price:
+        raise InputError("model=purchase needs prices. Set data.columns.price.")
+    if config.likelihood not in ("auto", "bernoulli"):
+        raise InputError(f"model=purchase is Bernoulli. Remove model.likelihood={config.likelihood}.")
+    terms = (baseline(0.0, 5.0, pooled(1.0, 0)), price.linear_price(schema.typical_price), *_covariates(schema, 0))
+    notes = ("Customers cross the hierarchy, so products are pooled as one group.",) if schema.columns.hierarchy else ()
+    return Model(config, terms, (), LIKELIHOODS["bernoulli"], SharedEffect("customer", Spread(1.0)), notes=notes)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    build: Callable[[ModelConfig, Schema], Model]
+    offers: bool = False  # its table has a row an offer, not a row a period
+
+
+MODELS = {
+    "elasticity": Declaration(elasticity),
+    "store": Declaration(store),
+    "local_level": Declaration(local_level),
+    "purchase": Declaration(purchase, offers=True),
+}
+
+
+def declaration(config: ModelConfig) -> Declaration:
+    """The named model, once the options that need no data are checked."""
+    if config.name not in MODELS:
+        raise InputError(f"Unknown model {config.name!r}. Choose one of: {', '.join(MODELS)}.")
+    check_options(config)
+    return MODELS[config.name]
+
+
+def build_model(config: ModelConfig, schema: Schema) -> Model:
+    model = declaration(config).build(config, schema)
+    if len(model.columns) > MAX_COLUMNS:
+        widest = max(model.terms, key=lambda term: len(term.columns))
+        raise InputError(
+            f"The model has {len(model.columns)} coefficients a series; the limit is {MAX_COLUMNS}. "
+            f"{widest.name!r} takes {len(widest.columns)}: remove it, merge its levels or raise model.level_every."
+        )
+    return model
+
+
+def _sales_model(config: ModelConfig, schema: Schema) -> Model:
+    config = fill_defaults(config, elasticity_mean=-2.0, elasticity_sd=1.0, level_every=_periods_in(7, schema))
+    config = fill_defaults(config, interactions=[], **dict.fromkeys((*SEASONS, "level", "period_effects"), False))
+    levels = tuple(schema.columns.hierarchy)
+    depth = len(levels)
+    likelihood, notes = choose_likelihood(config, schema)
+    unit = schema.typical_units if likelihood.scale_free else 1.0
+
+    terms = [baseline(float(np.log(schema.typical_units / unit)), 5.0, pooled(1.0, depth))]
+    if config.baseline_sd is not None:
+        terms = [baseline(0.0, 0.0, unpooled(Spread(config.baseline_sd, learned=False), depth))]
+    if schema.has_price:
+        assert config.elasticity_mean is not None and config.elasticity_sd is not None
+        terms.append(price.elasticity(config.elasticity_mean, config.elasticity_sd, elasticity_spreads(config, levels)))
+    if schema.columns.market:
+        if not schema.has_price:
+            raise InputError("data.columns.market needs prices. Set data.columns.price, or remove it.")
+        terms.append(price.cross_elasticity(depth))
+    covariates, seasons = _covariates(schema, depth), season_terms(config, schema, depth)
+    terms += [*covariates, *interaction_terms(config, covariates, schema, depth), *seasons]
+    if config.level:
+        assert schema.calendar is not None and config.level_every is not None
+        terms.append(random_walk(schema.calendar, config.level_every, depth))
+
+    effect = SharedEffect("period", Spread(0.2), Spread(0.02)) if config.period_effects else None
+    if effect is not None and config.period_effect_sd is not None:
+        effect = SharedEffect("period", Spread(config.period_effect_sd, learned=False))
+    return Model(replace(config, likelihood=likelihood.name), tuple(terms), levels, likelihood, effect, unit, notes)
+
+
+def _covariates(schema: Schema, depth: int) -> list[Term]:
+    terms = [covariate(spec, position, depth) for position, spec in enumerate(schema.covariates)]
+    return [replace(term, tied=len(term.columns) > 12) for term in terms]
+
+
+def _extent(schema: Schema) -> tuple[float | None, float]:
+    """The length in days of a period and of the calendar."""
+    assert schema.calendar is not None
+    days = schema.calendar.days
+    return days, (days or 0.0) * schema.calendar.length
+
+
+def _periods_in(days: int, schema: Schema) -> int:
+    """Periods between a level's states: this many days (integer periods count as days), or more on a long calendar."""
+    assert schema.calendar is not None
+    periods = max(1, round(days / (schema.calendar.days or 1.0)))
+    return max(periods, -(-schema.calendar.length // MAX_DEFAULT_STATES))

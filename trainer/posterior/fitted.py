@@ -1,0 +1,108 @@
+"""A run's model and posterior. Each part is read when it is first used."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from trainer.config import ModelConfig, ReadOptions
+from trainer.data.arrays import table_of
+from trainer.data.hierarchy import Tree, build_tree
+from trainer.data.schema import Schema
+from trainer.inference.result import SharedPosterior
+from trainer.models.declarations import build_model
+from trainer.models.model import Model
+from trainer.models.prior import Prior, build_prior
+from trainer.models.rivals import RivalPrices
+from trainer.posterior import store
+from trainer.posterior.digest import SharedDigest
+from trainer.posterior.records import Records
+
+
+@dataclass(frozen=True)
+class Fitted:
+    folder: Path
+    manifest: dict[str, Any]
+
+    @cached_property
+    def schema(self) -> Schema:
+        return Schema.from_json(json.dumps(self.manifest["schema"]))
+
+    @cached_property
+    def reading(self) -> ReadOptions:
+        """How the fit read its table."""
+        return ReadOptions(**self.manifest["reading"])
+
+    @cached_property
+    def model(self) -> Model:
+        return build_model(ModelConfig(**self.manifest["identity"]["model"]), self.schema)
+
+    @cached_property
+    def prior(self) -> Prior:
+        return build_prior(self.model)
+
+    @cached_property
+    def series(self) -> pa.Table:
+        """Ids, hierarchy and market columns. A series' index is its row here."""
+        return self._table("series") if (self.folder / "series.parquet").exists() else table_of({}, 1)
+
+    @cached_property
+    def customers(self) -> pa.Table | None:
+        return self._table("customers") if self.schema.calendar is None else None
+
+    @cached_property
+    def tree(self) -> Tree:
+        return build_tree(self.series, list(self.model.levels))
+
+    @cached_property
+    def shared(self) -> SharedPosterior:
+        return store.read_shared(self.folder / "shared.npz")
+
+    @cached_property
+    def digest(self) -> SharedDigest:
+        return store.read_digest(self.folder / "digest.npz")
+
+    @cached_property
+    def rivals(self) -> RivalPrices | None:
+        path = self.folder / "rivals.npz"
+        return RivalPrices(**store.read_arrays(path)) if path.exists() else None
+
+    def records(self, series: NDArray[np.integer], fields: list[str] | None = None) -> Records:
+        """The records of these series, or only some of their fields."""
+        part, row = self._addresses[:, series]
+        dtype = self._parts[0].dtype
+        found = np.empty(len(part), dtype if fields is None else [(name, dtype[name]) for name in fields])
+        for at in np.unique(part):
+            found[part == at] = (self._parts[at] if fields is None else self._parts[at][fields])[row[part == at]]
+        return found
+
+    def all_records(self) -> Iterator[Records]:
+        """Every record, a bounded number at a time, in no set order."""
+        for path in self._paths:
+            yield from store.read_records(path)
+
+    @cached_property
+    def _paths(self) -> list[Path]:
+        return sorted(path for path in self.folder.iterdir() if path.name.startswith("series-"))
+
+    @cached_property
+    def _parts(self) -> list[Records]:
+        return [np.load(path, mmap_mode="r") for path in self._paths]
+
+    @cached_property
+    def _addresses(self) -> NDArray[np.int32]:
+        addresses = np.zeros((2, self.series.num_rows), np.int32)
+        for at, part in enumerate(self._parts):
+            addresses[0, part["index"]], addresses[1, part["index"]] = at, np.arange(len(part))
+        return addresses
+
+    def _table(self, name: str) -> pa.Table:
+        with pa.OSFile(str(self.folder / f"{name}.parquet")) as file:
+            return pq.ParquetFile(file).read()

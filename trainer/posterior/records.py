@@ -1,0 +1,150 @@
+"""One record for each series: its posterior, the facts of its data, and how far its elasticity can be trusted."""
+
+import enum
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.data.panel import SeriesFacts
+from trainer.inference.result import Floats, Result, SeriesPosterior
+from trainer.models.observations import Observations
+from trainer.models.prior import FIXED, Prior, build_prior
+from trainer.posterior.intervals import summarise
+
+Records = NDArray[np.void]
+COLLINEAR = 2e-3  # of the price's variation, the share left by the other columns below which it says nothing
+
+
+class Flag(enum.IntFlag):
+    """Stored as bits, so new members go last. Tables spell them in lower case."""
+
+    SINGLE_ROW = enum.auto()
+    NO_SALES = enum.auto()
+    CONSTANT_PRICE = enum.auto()
+    PRICE_FOLLOWS_COVARIATE = enum.auto()
+    CONSTANT_UNITS = enum.auto()
+    PRICES_CARRIED_FORWARD = enum.auto()
+    LIKELY_CONFOUNDED = enum.auto()
+    NOT_CONVERGED = enum.auto()
+
+    @property
+    def label(self) -> str:
+        return "; ".join(str(member.name).lower() for member in self)
+
+
+@dataclass(frozen=True)
+class Recorder:
+    observations: Observations
+    constant_units: NDArray[np.bool_]
+    result: Result
+
+    @cached_property
+    def prior(self) -> Prior:
+        return build_prior(self.observations.model)
+
+    @cached_property
+    def dtype(self) -> np.dtype[np.void]:
+        shared, facts = self.result.shared, self.observations.panel.facts
+        columns = len(self.prior.top_mean)
+        factors = (shared.group_factor if shared.effects is None else shared.effects.factor).shape[-1]
+        arrays = [("mean", (columns,)), ("covariance", (columns, columns)), ("loading", (columns, factors))]
+        numbers = (
+            "dispersion_mean",
+            "dispersion_sd",
+            "elasticity_lower",
+            "elasticity_upper",
+            "p_elastic",
+            "prior_share",
+        )
+        return np.dtype(
+            [
+                *((field.name, getattr(facts, field.name).dtype) for field in fields(SeriesFacts)),
+                *((name, "<f4", shape) for name, shape in arrays),
+                *((name, "<f4") for name in numbers),
+                ("flags", "<u4"),
+            ]
+        )
+
+    def record(self, posterior: SeriesPosterior) -> Records:
+        facts = self.observations.panel.facts
+        own = np.searchsorted(facts.index, posterior.index)
+        records = np.zeros(len(own), self.dtype)
+        for field in fields(SeriesFacts):
+            records[field.name] = getattr(facts, field.name)[own]
+        for name in ("mean", "covariance", "loading", "dispersion_mean", "dispersion_sd"):
+            records[name] = getattr(posterior, name)
+        raised = {
+            Flag.SINGLE_ROW: records["n_obs"] == 1,
+            Flag.NO_SALES: records["total_units"] == 0,
+            Flag.CONSTANT_UNITS: self.constant_units[own] & (records["n_obs"] > 1) & (records["total_units"] > 0),
+            Flag.PRICES_CARRIED_FORWARD: records["carried_share"] > 0.5,
+            Flag.NOT_CONVERGED: posterior.unsettled | (not self.result.converged),
+        }
+        if self.observations.model.elasticity is not None:
+            raised |= self._assess_elasticity(records, posterior.information.astype(np.float64))
+        records["flags"] = sum(flag * applies for flag, applies in raised.items())
+        return records
+
+    def _assess_elasticity(self, records: Records, information: Floats) -> dict[Flag, NDArray[np.bool_]]:
+        model, shared = self.observations.model, self.result.shared
+        column = model.elasticity
+        tested, tested_value = (part[:, column] for part in self.observations.evidence_on(records["index"]))
+        information[:, column, column] -= tested
+        variances = np.diag(self.prior.covariance(-1, shared.hyper_mean))
+        own, apart_from_covariates = self._price_information(information, variances)
+        constant = records["price_max"] <= records["price_min"] * (1 + 1e-6)
+        collinear = ~constant & (apart_from_covariates < COLLINEAR * information[:, column, column])
+        silent = constant | collinear
+        records["prior_share"] = 1 / (1 + variances[column] * (np.where(silent, 0, own) + tested))
+
+        # A price that says nothing gets its group's elasticity and any experiment's, with nothing read into its volume.
+        groups, group = shared.levels[-1], self.observations.tree.group[records["index"]]
+        at = self.prior.levels[-1].index[column]
+        spread = variances[column] * (1 if at == FIXED else np.exp(2 * shared.hyper_covariance[at, at]))
+        borrowed = 1 / (1 + spread * tested)
+        mean = borrowed * groups.mean[group, column] + (1 - borrowed) * tested_value
+        variance = borrowed * spread + borrowed**2 * groups.covariance[group, column, column]
+        loading = np.zeros_like(records["loading"][:, column])
+        loading[:, -shared.group_factor.shape[-1] :] = borrowed[:, None] * shared.group_factor[group, column]
+
+        summary = summarise(
+            np.where(silent, mean, records["mean"][:, column]),
+            np.where(silent, variance, records["covariance"][:, column, column]),
+            model.config.negative_elasticity,
+        )
+        loading = np.where(silent[:, None], loading, records["loading"][:, column])
+        if model.config.negative_elasticity:
+            loading *= (summary.sd**2 / np.where(silent, variance, records["covariance"][:, column, column]))[:, None]
+        _set_marginal(records, column, summary.mean, summary.sd**2, loading)
+        records["elasticity_lower"], records["elasticity_upper"], records["p_elastic"] = summary[2:]
+        return {
+            Flag.CONSTANT_PRICE: constant & (records["n_obs"] > 1),
+            Flag.PRICE_FOLLOWS_COVARIATE: collinear,
+            Flag.LIKELY_CONFOUNDED: summary.lower > 0,
+        }
+
+    def _price_information(self, information: Floats, variances: Floats) -> tuple[Floats, Floats]:
+        """The information on the elasticity once other coefficients are fitted too: all, or those by row."""
+        column, by_row = self.observations.model.elasticity, np.arange(len(variances)) <= self.observations.row_width
+        others = (variances > 0) & (np.arange(len(variances)) != column)
+        others[0] = True
+        prior_precision = np.where(by_row, 1e-9, 1 / np.maximum(variances, 1e-12))
+        left = []
+        for fitted in (others, others & by_row):
+            block, link = information[:, fitted][:, :, fitted], information[:, fitted, column]
+            explained = np.linalg.solve(
+                block * (1 + 1e-6 * np.eye(len(link.T))) + np.diag(prior_precision[fitted]), link[..., None]
+            )
+            left.append(np.maximum(information[:, column, column] - (link * explained[..., 0]).sum(axis=1), 0))
+        return left[0], left[1]
+
+
+def _set_marginal(records: Records, column: int | None, mean: Floats, variance: Floats, loading: Floats) -> None:
+    """Replace one coefficient's marginal, keeping the others' distribution given it."""
+    old_variance = records["covariance"][:, column, column].astype(np.float64)
+    slope = records["covariance"][:, column] / old_variance[:, None]
+    records["mean"] += slope * (mean - records["mean"][:, column])[:, None]
+    records["loading"] += slope[:, :, None] * (loading - records["loading"][:, column])[:, None, :]
+    records["covariance"] += slope[:, :, None] * slope[:, None, :] * (variance - old_variance)[:, None, None]

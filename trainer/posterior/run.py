@@ -1,0 +1,80 @@
+"""A finished fit, read from its folder."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.csv as csv
+import pyarrow.parquet as pq
+
+from trainer.data.sources import local_path
+from trainer.errors import InputError
+from trainer.posterior.fitted import Fitted
+
+FORMAT_VERSION = 1
+MANIFEST = "run.json"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run folder. It is self-contained, so it may be moved or copied."""
+
+    path: Path
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return json.loads((self.path / "summary.json").read_text(encoding="utf-8"))
+
+    @property
+    def converged(self) -> bool:
+        return self.summary["status"] == "converged"
+
+    def table(self, name: str) -> pa.Table:
+        """One of the posterior tables, such as `series` or `groups`."""
+        paths = {path.stem: path for path in sorted((self.path / "tables").iterdir())}
+        if name not in paths:
+            raise InputError(f"{self.path} has no table {name!r}. It has: {', '.join(paths)}.")
+        files = sorted(paths[name].iterdir()) if paths[name].is_dir() else [paths[name]]
+        return pa.concat_tables(map(self._read, files), promote_options="permissive")
+
+    def _read(self, path: Path) -> pa.Table:
+        with pa.OSFile(str(path)) as file:
+            if path.suffix == ".parquet":
+                return pq.ParquetFile(file).read()
+            texts = dict.fromkeys(("level", "group", "term", "name", "flag"), pa.string())
+            types = texts | {field.name: field.type for field in load(self).series.schema}
+            parsing = csv.ParseOptions(newlines_in_values=True)
+            return csv.read_csv(file, parse_options=parsing, convert_options=csv.ConvertOptions(column_types=types))
+
+
+def open_run(path: str | Path | Run) -> Run:
+    """Open the `output_dir` of a finished fit."""
+    if isinstance(path, Run):
+        return path
+    folder = local_path(path, "run")
+    read_manifest(folder)
+    if not all((folder / name).exists() for name in ("summary.json", "posterior")):
+        raise InputError(f"The fit in {folder} has not finished. Run its command again to resume it.")
+    return Run(folder)
+
+
+def load(run: Run) -> Fitted:
+    """The run's model and posterior, for this package's own use."""
+    return Fitted(run.path / "posterior", read_manifest(run.path))
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        version = manifest["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder} is not a run folder: it has no readable {MANIFEST}. Give a fit's output_dir."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade it.")
+    return manifest

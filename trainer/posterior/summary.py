@@ -1,0 +1,47 @@
+"""What a fit says on the terminal."""
+
+from trainer.models.observations import Observations
+from trainer.posterior.records import Flag
+from trainer.posterior.run import Run
+
+MEANINGS = {
+    Flag.SINGLE_ROW: "have one row only",
+    Flag.NO_SALES: "never sold",
+    Flag.CONSTANT_PRICE: "never changed price, so their elasticity is their group's",
+    Flag.PRICE_FOLLOWS_COVARIATE: "changed price only together with a covariate, so their elasticity is their group's",
+    Flag.CONSTANT_UNITS: "sold the same quantity in every period, as under a quota or a standing order",
+    Flag.PRICES_CARRIED_FORWARD: "have no sale in most periods, so most of their prices were carried forward",
+    Flag.LIKELY_CONFOUNDED: "have a credibly positive elasticity: price probably followed demand",
+    Flag.NOT_CONVERGED: "were still moving when the fit ended",
+}
+
+
+def describe_data(observations: Observations) -> str:
+    panel, model = observations.panel, observations.model
+    audit, slots = panel.audit, "periods" if panel.customers is None else "customers"
+    size = f"{panel.series.num_rows:,} series, {observations.slots:,} {slots}"
+    lines = [f"Using {audit.rows_used:,} of {audit.rows_read:,} rows: {size}."]
+    lines += [f"  {count:,} dropped: {reason}" for reason, count in audit.dropped.items()]
+    terms = ", ".join(term.name for term in model.terms)
+    return "\n".join([*lines, *model.notes, f"Model {model.config.name}: {model.likelihood.name}, with terms {terms}."])
+
+
+def flag_warnings(counts: dict[str, int], observations: Observations) -> list[str]:
+    total = observations.panel.series.num_rows
+    return [
+        f"{counts[flag.label]:,} of {total:,} series {meaning} (flag {flag.label})."
+        for flag, meaning in MEANINGS.items()
+        if counts[flag.label]
+    ]
+
+
+def describe_result(run: Run) -> str:
+    summary, top = run.summary, run.table("groups").slice(0, 1).to_pylist()[0]
+    effort = f"{summary['epochs']} epochs" if summary["inference"] == "svi" else "sampling"
+    lines = [
+        f"{'Converged' if run.converged else 'Not converged'} after {effort}, in {summary['seconds']['total']:.1f} s."
+    ]
+    if top["elasticity"] is not None:
+        interval = f"{top['elasticity_lower']:.2f} to {top['elasticity_upper']:.2f}"
+        lines.append(f"Overall elasticity: {top['elasticity']:.2f} (95% interval {interval}).")
+    return "\n".join([*lines, f"Tables: {run.path / 'tables'}"])

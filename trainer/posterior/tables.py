@@ -1,0 +1,142 @@
+"""The posterior as the tables that users read, in their own names and units."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trainer.data.arrays import from_numpy, from_texts, take
+from trainer.errors import InputError
+from trainer.inference.result import Floats, SharedPosterior
+from trainer.models.observations import Observations
+from trainer.models.prior import build_prior
+from trainer.models.terms.level import LEVEL
+from trainer.posterior.intervals import summarise
+from trainer.posterior.records import Flag, Records
+
+ELASTICITY_COLUMNS = ("elasticity", "elasticity_sd", "elasticity_lower", "elasticity_upper")
+SERIES_COLUMNS = (*ELASTICITY_COLUMNS, "p_elastic", "prior_share", "n_obs", "price_min", "price_max", "flag")
+GROUPS_AT_ONCE = 2048
+
+
+def check_names(observations: Observations) -> None:
+    """Ids keep their names in the tables, so they cannot take a result's."""
+    columns = observations.panel.schema.columns
+    clashes = [name for name in (*columns.series, *columns.hierarchy) if name in SERIES_COLUMNS]
+    clashes += [name for name in (*columns.series, columns.time) if name in ("term", "mean", "sd")]
+    if clashes:
+        raise InputError(f"Column {clashes[0]!r} has the name of a column of the results. Rename it in the data.")
+
+
+def series_table(observations: Observations, records: Records, extra: Mapping[str, Floats]) -> pa.Table:
+    """`extra` columns replace or follow the usual ones. Without prices, those about price are empty."""
+    schema, column = observations.panel.schema, observations.model.elasticity
+    values: dict[str, Any] = dict.fromkeys(SERIES_COLUMNS, pa.nulls(len(records), pa.float64()))
+    if column is not None:
+        values["elasticity"] = records["mean"][:, column]
+        values["elasticity_sd"] = np.sqrt(records["covariance"][:, column, column])
+        values |= {name: records[name] for name in ("elasticity_lower", "elasticity_upper", "p_elastic", "prior_share")}
+    if schema.has_price:
+        values |= {name: records[name] for name in ("price_min", "price_max")}
+    patterns, codes = np.unique(records["flags"], return_inverse=True)
+    values |= {"n_obs": records["n_obs"], "flag": labelled([Flag(int(bits)).label for bits in patterns], codes)}
+    names = [*schema.columns.series, *schema.columns.hierarchy]
+    return build(keys_of(observations.panel.series, names, records["index"]) | values | dict(extra))
+
+
+def coefficients_table(observations: Observations, records: Records) -> pa.Table:
+    """The steps of a random-walk level mean nothing one by one; the components table has their sum."""
+    model, panel = observations.model, observations.panel
+    shown = np.ones(len(model.columns), bool)
+    shown[model.span(LEVEL) or slice(0)] = False
+    to_user = model.to_user()[shown]
+    mean = records["mean"] @ to_user.T
+    mean[:, 0] += np.log(model.unit)
+    variance = ((to_user @ records["covariance"]) * to_user).sum(axis=-1)
+    ids = keys_of(panel.series, panel.schema.columns.series, np.repeat(records["index"], len(to_user)))
+    terms = labelled(model.columns, np.tile(np.flatnonzero(shown), len(records)))
+    return build(ids | {"term": terms, "mean": mean.ravel(), "sd": np.sqrt(np.maximum(variance, 0)).ravel()})
+
+
+def groups_table(observations: Observations, shared: SharedPosterior) -> pa.Table:
+    tree, model = observations.tree, observations.model
+    sizes = [np.bincount(tree.group)]
+    for parent in tree.parents[::-1]:
+        sizes.insert(0, np.bincount(parent, sizes[0]).astype(np.int64))
+    counts = np.concatenate(sizes)
+    elasticities: Any = [pa.nulls(len(counts), pa.float64())] * len(ELASTICITY_COLUMNS)
+    if (column := model.elasticity) is not None:
+        mean = np.concatenate([level.mean[:, column] for level in shared.levels])
+        variance = np.concatenate([level.covariance[:, column, column] for level in shared.levels])
+        elasticities = summarise(mean, variance, model.config.negative_elasticity)[:4]
+    return build(
+        {
+            "level": labelled(tree.names, np.repeat(np.arange(len(sizes)), [len(size) for size in sizes])),
+            "group": from_texts([label for labels in tree.labels for label in labels]),
+            **dict(zip(ELASTICITY_COLUMNS, elasticities, strict=True)),
+            "n_series": counts,
+        }
+    )
+
+
+def period_effect_tables(observations: Observations, shared: SharedPosterior) -> Iterator[pa.Table]:
+    """In parts. A model without period effects has a table without rows."""
+    schema, labels = observations.panel.schema, observations.tree.labels[-1]
+    assert schema.calendar is not None
+    times = schema.calendar.times(np.arange(schema.calendar.length))
+    mean, sd = (np.zeros((len(labels), 0)),) * 2 if shared.effects is None else (shared.effects.mean, shared.effects.sd)
+    for first in range(0, len(labels), GROUPS_AT_ONCE):
+        part = slice(first, first + GROUPS_AT_ONCE)
+        group, period = np.indices(mean[part].shape).reshape(2, -1)
+        keys = {"group": labelled(labels[part], group), schema.columns.time: take(times, period)}
+        yield build(keys | {"mean": mean[part].ravel(), "sd": sd[part].ravel()})
+
+
+def hyperparameter_rows(observations: Observations, shared: SharedPosterior) -> dict[str, tuple[float, float]]:
+    """The mean and sd of each learned hyperparameter, and of each coefficient at the top of the hierarchy."""
+    model, top = observations.model, shared.levels[0]
+    prior, to_user = build_prior(model), model.to_user()
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    values = shared.hyper_mean[:, None] + np.sqrt(np.diag(shared.hyper_covariance))[:, None] * nodes
+    values = np.where((np.arange(len(values)) == prior.correlation)[:, None], np.tanh(values), np.exp(values))
+    for spreads in prior.levels:  # a numeric covariate's spreads, like its effect, are per unit of the covariate
+        for term, span in zip(model.terms, model.spans, strict=True):
+            if len(term.columns) == 1 and term.to_user is not None and spreads.index[span.start] >= 0:
+                values[spreads.index[span.start]] *= term.to_user[0, 0]
+    mean = values @ weights / weights.sum()
+    sd = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
+    rows = dict(zip(prior.hyper_names, zip(mean.tolist(), sd.tolist(), strict=True), strict=True))
+
+    top_mean, top_sd = to_user @ top.mean[0], np.sqrt(np.maximum(np.diag(to_user @ top.covariance[0] @ to_user.T), 0))
+    top_mean[0] += np.log(model.unit)
+    common = ~np.any([spreads.varies for spreads in prior.levels], axis=0)
+    for at in np.flatnonzero(prior.top_sd > 0):
+        rows[model.columns[at] if common[at] else f"mean[{model.columns[at]}]"] = (top_mean[at], top_sd[at])
+    return rows
+
+
+def hyperparameters_table(rows: Mapping[str, tuple[float, float]]) -> pa.Table:
+    mean, sd = np.array(list(rows.values())).reshape(-1, 2).T
+    return build({"name": from_texts(list(rows)), "mean": mean, "sd": sd})
+
+
+def keys_of(table: pa.Table, names: Sequence[str], rows: NDArray[np.integer]) -> dict[str, Any]:
+    indices = from_numpy(rows)
+    return {name: table[name].take(indices) for name in names}
+
+
+def labelled(labels: Sequence[str], codes: NDArray[np.integer]) -> pa.Array:
+    return take(from_texts(labels), codes)
+
+
+def build(columns: Mapping[str, Any]) -> pa.Table:
+    """A table from Arrow and NumPy columns; the latter are widened to 64 bits."""
+
+    def arrow(values: Any) -> Any:
+        if not isinstance(values, np.ndarray):
+            return values
+        return from_numpy(values.astype({"f": np.float64, "b": np.bool_}.get(values.dtype.kind, np.int64)))
+
+    return pa.Table.from_arrays([arrow(values) for values in columns.values()], list(columns))

@@ -1,0 +1,98 @@
+"""Starting a fit from an earlier run. Series, groups, periods and coefficients are matched by name."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trainer.data.keys import match
+from trainer.errors import InputError
+from trainer.inference.arrays import Local
+from trainer.inference.result import Floats
+from trainer.inference.shared import initial_shared
+from trainer.inference.svi import Engine, TrainState
+from trainer.models.observations import Observations
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.run import Run, load
+
+Positions = NDArray[np.integer]  # in the earlier run; -1 for what it lacks
+
+
+def warm_parameters(run: Run, observations: Observations) -> Callable[[Engine], TrainState]:
+    """Check that the run suits this fit, and return how to start an engine from it."""
+    earlier, model, ids = load(run), observations.model, observations.panel.schema.columns.series
+    for what, old, new in (
+        ("model", earlier.model.config.name, model.config.name),
+        ("likelihood", earlier.model.likelihood.name, model.likelihood.name),
+        ("data.columns.series", earlier.schema.columns.series, ids),
+        ("data.columns.hierarchy", list(earlier.model.levels), list(model.levels)),
+    ):
+        if old != new:
+            raise InputError(f"warm_start={run.path} has {what} {old}, and this fit has {new}. Remove warm_start.")
+    return lambda engine: _start(engine, earlier, observations)
+
+
+def _start(engine: Engine, earlier: Fitted, observations: Observations) -> TrainState:
+    prior, model, panel = engine.problem.prior, observations.model, observations.panel
+    shared = initial_shared(engine.problem)
+    hyper = _carry(earlier.shared.hyper_mean, _by_name(prior.hyper_names, earlier.prior.hyper_names), shared.hyper)
+    columns = _by_name(model.columns, earlier.model.columns)
+    groups = _by_id(observations.tree.keys[-1], earlier.tree.keys[-1], model.levels)
+    group_mean = _carry(earlier.shared.levels[-1].mean, groups, earlier.shared.levels[0].mean)
+    mean = _carry(group_mean.T, columns, shared.mean.T).T
+    effects = shared.effects
+    if effects is not None and earlier.shared.effects is not None:
+        by_group = _carry(earlier.shared.effects.mean, groups, 0.0)
+        effects = effects.replace(mean=_carry(by_group.T, _slots(earlier, observations), 0.0).T.astype(np.float32))
+    shared = shared.replace(
+        starting=np.array(False), mean=mean.astype(np.float32), effects=effects, hyper=hyper.astype(np.float32)
+    )
+
+    facts = panel.facts
+    known = _by_id(panel.series, earlier.series, panel.schema.columns.series)[facts.index]
+    old = earlier.records(np.maximum(known, 0), ["mean", "mean_log_price", "dispersion_mean", "dispersion_sd"])
+    centre = mean[observations.tree.group[facts.index]]
+    theta = _carry(old["mean"].T, columns, centre.T).T
+    if model.elasticity is not None:  # the baseline is demand at the series' mean log price, which has moved
+        theta[:, 0] += theta[:, model.elasticity] * (facts.mean_log_price - old["mean_log_price"])
+    theta[known < 0] = centre[known < 0]
+    typical = ((facts.total_units / model.unit + 0.5) / (facts.n_obs + 1))[known < 0]
+    theta[known < 0, 0] = np.asarray(model.likelihood.working_response(typical, typical)[0])  # type: ignore[arg-type]
+
+    by_series = Local(np.zeros((panel.series.num_rows, len(columns))), *np.zeros((3, panel.series.num_rows)))  # type: ignore[arg-type]
+    by_series.deviation[facts.index] = (theta - centre) * prior.levels[-1].varies
+    if prior.dispersion_mean is not None:
+        prior_precision = np.exp(-2 * hyper[prior.dispersion_spread])
+        precision = np.maximum(old["dispersion_sd"].astype(np.float64) ** -2, prior_precision)
+        shift = precision * old["dispersion_mean"] - prior_precision * hyper[prior.dispersion_mean]
+        by_series.dispersion_precision[facts.index] = (precision - prior_precision) * (known >= 0)
+        by_series.dispersion_shift[facts.index] = shift * (known >= 0)
+    return engine.start(shared, by_series)
+
+
+def _slots(earlier: Fitted, observations: Observations) -> Positions:
+    """Each customer's earlier self, or each period's nearest earlier one."""
+    panel, old, new = observations.panel, earlier.schema.calendar, observations.panel.schema.calendar
+    if panel.customers is not None and earlier.customers is not None:
+        renamed = earlier.customers.rename_columns(panel.customers.column_names)
+        return _by_id(panel.customers, renamed, panel.customers.column_names)
+    assert old is not None and new is not None
+    if old.unit != new.unit:
+        return np.full(new.length, -1)
+    return np.clip((new.start + np.arange(new.length) * new.step - old.start) // old.step, 0, old.length - 1)
+
+
+def _by_name(new: Sequence[str], old: Sequence[str]) -> Positions:
+    positions = {name: at for at, name in enumerate(old)}
+    return np.array([positions.get(name, -1) for name in new], np.int64)
+
+
+def _by_id(new: pa.Table, old: pa.Table, names: Sequence[str]) -> Positions:
+    return match(new, old, names) if names else np.zeros(new.num_rows, np.int64)
+
+
+def _carry(old: Floats, positions: Positions, otherwise: Floats | float) -> Floats:
+    """Rows of `old`, or of `otherwise` where there is none."""
+    padded = np.concatenate([old, np.zeros((1, *old.shape[1:]))])
+    return np.where((positions >= 0).reshape(-1, *[1] * (old.ndim - 1)), padded[positions], otherwise)

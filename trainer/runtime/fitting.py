@@ -1,0 +1,205 @@
+"""A fit from start to end: read, declare, train, export. Every process runs all of it."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import yaml
+from threadpoolctl import threadpool_limits
+
+from trainer.data.hierarchy import build_tree
+from trainer.data.load import read_panel
+from trainer.data.panel import Panel
+from trainer.data.sources import local_path
+from trainer.inference.result import Result
+from trainer.models.declarations import build_model, declaration
+from trainer.models.evidence import read_evidence
+from trainer.models.observations import Observations
+from trainer.models.rivals import own_rival_prices
+from trainer.posterior.digest import merge_digests, own_digest
+from trainer.posterior.export import export_series, export_shared
+from trainer.posterior.run import FORMAT_VERSION, Run, open_run
+from trainer.posterior.summary import describe_data, describe_result, flag_warnings
+from trainer.posterior.tables import check_names
+from trainer.posterior.warm import warm_parameters
+from trainer.runtime import folder as run_folder
+from trainer.runtime.assembly import assemble
+from trainer.runtime.cluster import Cluster, start
+from trainer.runtime.job import Job
+from trainer.runtime.memory import share_out
+from trainer.runtime.metrics import summary_writer
+from trainer.runtime.preemption import listen
+from trainer.runtime.training import train
+
+log = logging.getLogger("trainer")
+
+
+def run_job(job: Job) -> Run:
+    declaration(job.model)
+    summary_writer(job.metrics)
+    cluster, folder, clock = start(job.cluster), job.output_dir, _Clock()
+    budget = share_out(job.cluster.memory_gb, cluster.mesh)
+    cache_dir = None if job.cluster.cache_dir is None else local_path(job.cluster.cache_dir, "cluster.cache_dir")
+    with contextlib.ExitStack() as stack:
+        stop = stack.enter_context(listen(deferred=cluster.processes > 1))
+        stack.enter_context(_one_voice(cluster))
+        # The host's matrices are small. BLAS threads would only spin on cores that the devices need.
+        stack.enter_context(threadpool_limits(1))
+        with cluster.together():
+            earlier = None if job.warm_start is None else open_run(job.warm_start)
+            if cache_dir is not None:
+                cache_dir.mkdir(parents=True, exist_ok=True)
+            panel = read_panel(
+                job.data,
+                job.columns,
+                job.reading,
+                offers=declaration(job.model).offers,
+                share=(cluster.process, cluster.processes),
+                memory_bytes=budget.reading,
+                cache_dir=cache_dir,
+                before=job.before,
+            )
+            stack.callback(panel.rows.close)
+            observations = observe(job, panel)
+            warm = None if earlier is None else warm_parameters(earlier, observations)
+        clock.lap("read")
+        with cluster.together():
+            if cluster.leads:
+                stack.enter_context(run_folder.lock(folder))
+                run_folder.claim(folder, _manifest(job, observations))
+                stack.callback(run_folder.discard_staging, folder)
+                run_folder.write_text(folder / "config.yaml", yaml.safe_dump(job.settings(), sort_keys=False))
+        log.info(describe_data(observations))
+        warnings = [*panel.audit.warnings]
+        for warning in warnings:
+            log.warning(warning)
+
+        observations = with_rivals(observations, cluster)
+        digest = own_digest(observations)
+        digest = replace(digest, shared=merge_digests(cluster.gather(digest.shared)))
+        engine = stack.enter_context(assemble(observations, cluster, job.inference, budget.blocks, cache_dir, job.seed))
+        clock.lap("prepare")
+        result = train(
+            engine, lambda: warm(engine) if warm else engine.start(), job, folder, panel.audit.rows_used, cluster, stop
+        )
+        clock.lap("train")
+
+        staging = folder / run_folder.STAGING
+        with cluster.together():
+            part = cluster.process if cluster.processes > 1 else None
+            own_flags = export_series(staging, observations, digest, result, job.export.format, part)
+            if cluster.leads:
+                export_shared(staging, observations, digest, result, job.export.format)
+        flags = {
+            name: sum(counts[name] for counts in gathered)
+            for gathered in [cluster.gather(own_flags)]
+            for name in own_flags
+        }
+        clock.lap("export")
+        late = [*flag_warnings(flags, observations), *result.warnings]
+        summary = _summary(job, observations, result, cluster, [*warnings, *late], flags, clock.seconds)
+        with cluster.together():
+            if cluster.leads:
+                run_folder.write_text(staging / "summary.json", json.dumps(summary, indent=2))
+                run_folder.publish(folder)
+        run = open_run(folder)
+        for warning in late:
+            log.warning(warning)
+        log.info(describe_result(run))
+    return run
+
+
+def observe(job: Job, panel: Panel) -> Observations:
+    """Declare the model for this panel."""
+    model = build_model(job.model, panel.schema)
+    tree = build_tree(panel.series, list(model.levels))
+    evidence = None if job.experiments is None else read_evidence(job.experiments, job.reading, model, panel, tree)
+    observations = Observations(model, panel, tree, evidence=evidence)
+    check_names(observations)
+    return observations
+
+
+def with_rivals(observations: Observations, cluster: Cluster) -> Observations:
+    panel = observations.panel
+    if not panel.schema.columns.market or panel.schema.calendar is None:
+        return observations
+    own = own_rival_prices(panel, observations.own_chunks())
+    return replace(observations, rivals=replace(own, total=cluster.total(own.total), count=cluster.total(own.count)))
+
+
+def _manifest(job: Job, observations: Observations) -> dict[str, Any]:
+    panel, evidence = observations.panel, observations.evidence
+    experiments = (
+        evidence and hashlib.sha256(np.concatenate([*evidence.precision, *evidence.value]).tobytes()).hexdigest()
+    )
+    return {
+        "format_version": FORMAT_VERSION,
+        "schema": json.loads(panel.schema.to_json()),
+        "reading": asdict(job.reading),
+        "identity": {
+            "data": {
+                "fingerprint": panel.fingerprint,
+                "rows": panel.audit.rows_used,
+                "columns": asdict(panel.schema.columns),
+            },
+            "experiments": {"fingerprint": experiments},
+            "model": asdict(observations.model.config),
+            "inference": {"name": job.inference.name, "rank": job.inference.rank},
+        },
+    }
+
+
+def _summary(
+    job: Job,
+    observations: Observations,
+    result: Result,
+    cluster: Cluster,
+    warnings: list[str],
+    flags: dict[str, int],
+    seconds: dict[str, float],
+) -> dict[str, Any]:
+    audit, model = observations.panel.audit, observations.model
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "converged" if result.converged else "not_converged",
+        "model": model.config.name,
+        "likelihood": model.likelihood.name,
+        "inference": job.inference.name,
+        **result.summary,
+        "series": observations.panel.series.num_rows,
+        "rows_read": audit.rows_read,
+        "rows_used": audit.rows_used,
+        "dropped": audit.dropped,
+        "flags": {name: count for name, count in flags.items() if count},
+        "warnings": warnings,
+        "devices": cluster.mesh.size,
+        "processes": cluster.processes,
+        "seconds": seconds | {"total": round(sum(seconds.values()), 3)},
+    }
+
+
+@contextlib.contextmanager
+def _one_voice(cluster: Cluster) -> Iterator[None]:
+    """Every process would say the same, so only the first logs."""
+    level = log.level
+    log.setLevel(level if cluster.leads else logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+class _Clock:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def lap(self, phase: str) -> None:
+        now = time.perf_counter()
+        self.seconds[phase], self._last = round(now - self._last, 3), now

@@ -1,0 +1,71 @@
+"""Everything that a fit is asked to do."""
+
+from dataclasses import asdict, dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any, TypeVar
+
+from trainer import config
+from trainer.data.sources import Source
+from trainer.data.writing import FORMATS
+from trainer.errors import InputError
+
+METHODS = ("svi", "nuts")
+Section = TypeVar("Section", config.ModelConfig, config.InferenceConfig)
+
+
+@dataclass(frozen=True)
+class Job:
+    data: Source
+    output_dir: Path
+    columns: config.Columns = field(default_factory=config.Columns)
+    reading: config.ReadOptions = field(default_factory=config.ReadOptions)
+    model: config.ModelConfig = field(default_factory=config.ModelConfig)
+    inference: config.InferenceConfig = field(default_factory=config.InferenceConfig)
+    checkpoint: config.CheckpointConfig = field(default_factory=config.CheckpointConfig)
+    cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
+    metrics: config.MetricsConfig = field(default_factory=config.MetricsConfig)
+    export: config.ExportConfig = field(default_factory=config.ExportConfig)
+    experiments: Source | None = None
+    warm_start: Path | None = None
+    seed: int = 0
+    before: int | date | None = None  # fit only earlier periods
+
+    def __post_init__(self) -> None:
+        for key, choice, choices in (
+            ("inference", self.inference.name, METHODS),
+            ("export.format", self.export.format, FORMATS),
+        ):
+            if choice not in choices:
+                raise InputError(f"{key} is {choice!r}: use {' or '.join(choices)}.")
+        positive = {
+            "inference": ("batch_size", "max_epochs", "tolerance", "rank", "warmup", "draws", "chains"),
+            "checkpoint": ("every_steps", "every_seconds", "keep"),
+        }
+        for section, keys in positive.items():
+            for key in keys:
+                if (value := getattr(getattr(self, section), key)) is not None and not value > 0:
+                    raise InputError(f"{section}.{key} must be positive, not {value}.")
+        if self.seed < 0:
+            raise InputError(f"seed must be 0 or more, not {self.seed}.")
+
+    def settings(self) -> dict[str, Any]:
+        """In the shape of the command line's config."""
+        sections = ("model", "inference", "checkpoint", "cluster", "metrics", "export")
+        return {
+            "output_dir": str(self.output_dir),
+            "seed": self.seed,
+            "warm_start": _path(self.warm_start),
+            "experiments": _path(self.experiments),
+            "data": {"path": _path(self.data), **asdict(self.reading), "columns": asdict(self.columns)},
+            **{section: asdict(getattr(self, section)) for section in sections},
+        }
+
+
+def named(section: type[Section], given: str | Section | None) -> Section:
+    """A config section from its name alone, or its defaults."""
+    return section(name=given) if isinstance(given, str) else given or section()
+
+
+def _path(source: object) -> str | None:
+    return str(source) if isinstance(source, str | Path) else None

@@ -1,6 +1,7 @@
 """From a trained state to a posterior that also allows for the uncertainty of the spreads."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,7 +22,7 @@ def finish(engine: Engine, state: TrainState) -> tuple[SharedPosterior, Iterator
 
     # Widen q(u) to match, so that the last visit passes the extra variance on to the series.
     factor = factorise(levels[-1].covariance, problem.dimensions.pooled).astype(np.float32)
-    effects = shared.effects
+    effects: Any = shared.effects
     if effects is not None:
         own, of_mean = np.split(effects.factor, [-problem.dimensions.pooled], axis=-1)
         effects = effects.replace(factor=np.concatenate([own, of_mean @ (np.linalg.pinv(shared.factor) @ factor)], -1))

@@ -67,6 +67,10 @@ def run_job(job: Job) -> Run:
             )
             stack.callback(panel.rows.close)
             observations = observe(job, panel)
+            if job.inference.name == "nuts":
+                from trainer.runtime.sampling import check_size
+
+                check_size(observations, cluster.processes)
             warm = None if earlier is None else warm_parameters(earlier, observations)
         clock.lap("read")
         with cluster.together():
@@ -88,6 +92,11 @@ def run_job(job: Job) -> Run:
         result = train(
             engine, lambda: warm(engine) if warm else engine.start(), job, folder, panel.audit.rows_used, cluster, stop
         )
+        if job.inference.name == "nuts":
+            from trainer.runtime.sampling import sample  # NumPyro is slow to import
+
+            stop.deferred = False
+            result = sample(observations, result, job.inference, job.seed, folder / run_folder.STAGING / "posterior")
         clock.lap("train")
 
         staging = folder / run_folder.STAGING

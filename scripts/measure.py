@@ -1,0 +1,65 @@
+"""What the benchmark scripts share: running a command under watch, scoring a run, and printing a verdict."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+TRAINER = (sys.executable, "-m", "trainer")
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    peak_gb: float
+    exit_code: int
+
+
+def timed(*command: object, allowed: tuple[int, ...] = (0,), env: dict[str, str] | None = None) -> Usage:
+    """Wall time and peak resident memory of a whole command. Its output is shown only if it fails."""
+    with tempfile.TemporaryFile("w+") as output:
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen([str(word) for word in command], stdout=output, stderr=subprocess.STDOUT, env=env)
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+        seconds = time.perf_counter() - start
+        if process.returncode not in allowed:
+            output.seek(0)
+            sys.exit(f"{' '.join(map(str, command))} exited with {process.returncode}:\n{output.read()[-3000:]}")
+    return Usage(seconds, peak / 1e9, process.returncode)
+
+
+def check(what: str, value: float, low: float = -np.inf, high: float = np.inf) -> bool:
+    """Print a measured figure beside its target."""
+    met = bool(low <= value <= high)
+    bounds = [f"{word} {bound:g}" for word, bound in (("at least", low), ("at most", high)) if np.isfinite(bound)]
+    verdict = f"  [{'pass' if met else 'FAIL'}: {' and '.join(bounds)}]" if bounds else ""
+    print(f"{what}: {value:.4g}{verdict}", flush=True)
+    return met
+
+
+def series_of(run: Path) -> pd.DataFrame:
+    return pd.read_parquet(run / "tables" / "series.parquet")
+
+
+def against_truth(estimates: pd.DataFrame, truth: Path) -> pd.DataFrame:
+    """Each product's estimate with its `error` and whether its 95% interval `covers`."""
+    true = pd.read_parquet(truth)[["product", "elasticity"]].rename(columns={"elasticity": "true"})
+    joined = estimates.merge(true, on="product", validate="one_to_one")
+    error = joined.elasticity - joined.true
+    return joined.assign(error=error, covers=error.abs() <= 1.959964 * joined.elasticity_sd)
+
+
+def largest_gap(first: Path, second: Path) -> float:
+    """The largest difference between two runs' elasticities, in posterior sds."""
+    both = series_of(first).merge(series_of(second), on="product", validate="one_to_one")
+    return float(((both.elasticity_x - both.elasticity_y).abs() / both.elasticity_sd_x).max())

@@ -9,28 +9,37 @@ from numpy.typing import NDArray
 
 from trainer.data.arrays import from_numpy, from_texts, take
 from trainer.errors import InputError
-from trainer.inference.result import Floats, SharedPosterior
+from trainer.inference.result import SharedPosterior
 from trainer.models.observations import Observations
 from trainer.models.prior import build_prior
-from trainer.models.terms.level import LEVEL
-from trainer.posterior.intervals import summarise
+from trainer.posterior.intervals import HALF_WIDTH, summarise
 from trainer.posterior.records import Flag, Records
 
 ELASTICITY_COLUMNS = ("elasticity", "elasticity_sd", "elasticity_lower", "elasticity_upper")
 SERIES_COLUMNS = (*ELASTICITY_COLUMNS, "p_elastic", "prior_share", "n_obs", "price_min", "price_max", "flag")
+OFFER_COLUMNS = ("value", "value_lower", "value_upper", "conversion", "price_position")
+CUSTOMER_COLUMNS = ("budget_offset", "budget_offset_lower", "budget_offset_upper", "n_offers")
+ESTIMATE_COLUMNS = ("mean", "sd", "lower", "upper")
 GROUPS_AT_ONCE = 2048
+Estimate = tuple[float, float, float, float]  # as ESTIMATE_COLUMNS
 
 
 def check_names(observations: Observations) -> None:
     """Ids keep their names in the tables, so they cannot take a result's."""
     columns = observations.panel.schema.columns
-    clashes = [name for name in (*columns.series, *columns.hierarchy) if name in SERIES_COLUMNS]
-    clashes += [name for name in (*columns.series, columns.time) if name in ("term", "mean", "sd")]
+    offers = observations.panel.customers is not None
+    of_series = (*SERIES_COLUMNS, *OFFER_COLUMNS) if offers else SERIES_COLUMNS
+    of_terms = ["term", "mean", "sd"]
+    if any(term.by_slot for term in observations.model.terms):
+        of_terms += ["component", "lower", "upper"]
+    clashes = [name for name in (*columns.series, *columns.hierarchy) if name in of_series]
+    clashes += [name for name in (*columns.series, columns.time) if name in of_terms]
+    clashes += [columns.customer] if offers and columns.customer in CUSTOMER_COLUMNS else []
     if clashes:
         raise InputError(f"Column {clashes[0]!r} has the name of a column of the results. Rename it in the data.")
 
 
-def series_table(observations: Observations, records: Records, extra: Mapping[str, Floats]) -> pa.Table:
+def series_table(observations: Observations, records: Records, extra: Mapping[str, Any]) -> pa.Table:
     """`extra` columns replace or follow the usual ones. Without prices, those about price are empty."""
     schema, column = observations.panel.schema, observations.model.elasticity
     values: dict[str, Any] = dict.fromkeys(SERIES_COLUMNS, pa.nulls(len(records), pa.float64()))
@@ -49,8 +58,7 @@ def series_table(observations: Observations, records: Records, extra: Mapping[st
 def coefficients_table(observations: Observations, records: Records) -> pa.Table:
     """The steps of a random-walk level mean nothing one by one; the components table has their sum."""
     model, panel = observations.model, observations.panel
-    shown = np.ones(len(model.columns), bool)
-    shown[model.span(LEVEL) or slice(0)] = False
+    shown = np.array([term.steps_beyond is None for term in model.terms for _ in term.columns])
     to_user = model.to_user()[shown]
     mean = records["mean"] @ to_user.T
     mean[:, 0] += np.log(model.unit)
@@ -60,7 +68,8 @@ def coefficients_table(observations: Observations, records: Records) -> pa.Table
     return build(ids | {"term": terms, "mean": mean.ravel(), "sd": np.sqrt(np.maximum(variance, 0)).ravel()})
 
 
-def groups_table(observations: Observations, shared: SharedPosterior) -> pa.Table:
+def groups_table(observations: Observations, shared: SharedPosterior, overall: Estimate | None = None) -> pa.Table:
+    """`overall` is the elasticity of a model that has no coefficient for it, and no hierarchy."""
     tree, model = observations.tree, observations.model
     sizes = [np.bincount(tree.group)]
     for parent in tree.parents[::-1]:
@@ -71,6 +80,8 @@ def groups_table(observations: Observations, shared: SharedPosterior) -> pa.Tabl
         mean = np.concatenate([level.mean[:, column] for level in shared.levels])
         variance = np.concatenate([level.covariance[:, column, column] for level in shared.levels])
         elasticities = summarise(mean, variance, model.config.negative_elasticity)[:4]
+    elif overall is not None:
+        elasticities = np.array(overall)[:, None]
     return build(
         {
             "level": labelled(tree.names, np.repeat(np.arange(len(sizes)), [len(size) for size in sizes])),
@@ -94,32 +105,36 @@ def period_effect_tables(observations: Observations, shared: SharedPosterior) ->
         yield build(keys | {"mean": mean[part].ravel(), "sd": sd[part].ravel()})
 
 
-def hyperparameter_rows(observations: Observations, shared: SharedPosterior) -> dict[str, tuple[float, float]]:
-    """The mean and sd of each learned hyperparameter, and of each coefficient at the top of the hierarchy."""
+def hyperparameter_rows(observations: Observations, shared: SharedPosterior) -> dict[str, Estimate]:
+    """Each learned hyperparameter, and each coefficient at the top of the hierarchy."""
     model, top = observations.model, shared.levels[0]
     prior, to_user = build_prior(model), model.to_user()
     nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    nodes = np.append(nodes, [-HALF_WIDTH, HALF_WIDTH])
     values = shared.hyper_mean[:, None] + np.sqrt(np.diag(shared.hyper_covariance))[:, None] * nodes
     values = np.where((np.arange(len(values)) == prior.correlation)[:, None], np.tanh(values), np.exp(values))
     for spreads in prior.levels:  # a numeric covariate's spreads, like its effect, are per unit of the covariate
         for term, span in zip(model.terms, model.spans, strict=True):
             if len(term.columns) == 1 and term.to_user is not None and spreads.index[span.start] >= 0:
                 values[spreads.index[span.start]] *= term.to_user[0, 0]
+    values, lower, upper = values[:, :-2], values[:, -2], values[:, -1]
     mean = values @ weights / weights.sum()
     sd = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
-    rows = dict(zip(prior.hyper_names, zip(mean.tolist(), sd.tolist(), strict=True), strict=True))
+    rows = dict(zip(prior.hyper_names, zip(mean, sd, lower, upper, strict=True), strict=True))
 
-    top_mean, top_sd = to_user @ top.mean[0], np.sqrt(np.maximum(np.diag(to_user @ top.covariance[0] @ to_user.T), 0))
+    top_mean, top_variance = to_user @ top.mean[0], np.diag(to_user @ top.covariance[0] @ to_user.T)
     top_mean[0] += np.log(model.unit)
     common = ~np.any([spreads.varies for spreads in prior.levels], axis=0)
     for at in np.flatnonzero(prior.top_sd > 0):
-        rows[model.columns[at] if common[at] else f"mean[{model.columns[at]}]"] = (top_mean[at], top_sd[at])
+        negative = at == model.elasticity and model.config.negative_elasticity
+        name = model.columns[at] if common[at] else f"mean[{model.columns[at]}]"
+        rows[name] = summarise(top_mean[at], top_variance[at], negative)[:4]
     return rows
 
 
-def hyperparameters_table(rows: Mapping[str, tuple[float, float]]) -> pa.Table:
-    mean, sd = np.array(list(rows.values())).reshape(-1, 2).T
-    return build({"name": from_texts(list(rows)), "mean": mean, "sd": sd})
+def hyperparameters_table(rows: Mapping[str, Estimate]) -> pa.Table:
+    values = np.array(list(rows.values()), np.float64).reshape(-1, len(ESTIMATE_COLUMNS)).T
+    return build({"name": from_texts(list(rows)), **dict(zip(ESTIMATE_COLUMNS, values, strict=True))})
 
 
 def keys_of(table: pa.Table, names: Sequence[str], rows: NDArray[np.integer]) -> dict[str, Any]:

@@ -1,0 +1,58 @@
+"""Rows in long form, with the tree above them: what the NumPyro program is conditioned on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.data.hierarchy import Tree
+from trainer.models.evidence import Evidence
+from trainer.models.model import Model
+from trainer.models.observations import Observations
+
+
+@dataclass(frozen=True)
+class ProgramData:
+    parents: tuple[NDArray[np.integer], ...]  # as in `Tree`
+    group: NDArray[np.integer]  # of each series
+    slots: int
+    series: NDArray[np.integer]  # this and the next five have a value a row; rows are sorted by series
+    slot: NDArray[np.integer]
+    units: NDArray[np.floating]  # in the model's unit
+    columns: NDArray[np.floating]  # of the terms by row
+    offset: NDArray[np.floating]
+    censored: NDArray[np.bool_]
+    evidence: Evidence | None = None
+
+
+def from_observations(observations: Observations) -> ProgramData:
+    """Every row. One process must hold them all."""
+    tree = observations.tree
+    series = np.arange(len(tree.group))
+    rows = observations.of(series)
+    return ProgramData(
+        parents=tree.parents,
+        group=tree.group,
+        slots=observations.slots,
+        series=np.repeat(series, rows.counts),
+        slot=rows.slot,
+        units=rows.units.astype(np.float64),
+        columns=rows.columns.astype(np.float64),
+        offset=np.zeros(len(rows.slot)) if rows.offset is None else rows.offset.astype(np.float64),
+        censored=np.zeros(len(rows.slot), bool) if rows.censored is None else rows.censored,
+        evidence=observations.evidence,
+    )
+
+
+def from_sample(model: Model, tree: Tree, slots: int, sample: Any) -> ProgramData:
+    """The rows of a run's `digest.sample`, in their order, under only the series and nodes that they reach."""
+    members, series = np.unique(sample.series, return_inverse=True)
+    links = []
+    for parent in (tree.group, *tree.parents[::-1]):
+        members, link = np.unique(parent[members], return_inverse=True)
+        links.append(link)
+    units = sample.units / model.unit
+    return ProgramData(
+        tuple(links[:0:-1]), links[0], slots, series, sample.slot, units, sample.columns, sample.offset, sample.censored
+    )

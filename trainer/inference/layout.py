@@ -10,8 +10,9 @@ Integers = NDArray[np.integer]
 HEIGHTS = (1, 2, 4, 8, 16, 32, 64, 128)
 TILE_OVERHEAD = 3  # gathering a tile's shared parameters and scattering its messages costs as much as this many series
 SHAPE_COST = 3e6  # cells x columns of padding that cost as much, over a fit, as compiling another shape
-BLOCK_SIZE = 1 << 17  # cells x columns a device a step, by default
-MAX_BLOCKS_SIZE = 1 << 22
+# Cells x columns a device a step, by default: a CPU core's cache sets one, and the cost of launching kernels the other.
+CPU_BLOCK, ACCELERATOR_BLOCK = 1 << 17, 1 << 24
+MIN_BATCH = 4
 SPARSE = 0.2  # when series fill less of their span than this, aligning them costs more than it saves
 EMPTY = -1
 
@@ -46,6 +47,7 @@ def plan(
     process: int,
     processes: int,
     devices: int,
+    block: int,
     batch_size: int | None,
     seed: int,
 ) -> tuple[Bucket, ...]:
@@ -62,7 +64,9 @@ def plan(
         opens = np.flatnonzero(np.r_[True, (np.diff(keys) != 0).any(axis=0)])
         sizes = np.diff(opens, append=len(members))
 
-        batch = _default_batch(cells, columns) if batch_size is None else max(1, batch_size // (devices * processes))
+        batch = max(1, block // (cells * columns), min(MIN_BATCH, 8 * block // (cells * columns)))
+        if batch_size is not None:
+            batch = max(1, batch_size // (devices * processes))
         batch = min(batch, -(-len(members) // (devices * processes)))
         height = 1 if listed else min((h for h in HEIGHTS if h <= batch), key=lambda h: _cost(sizes, h))
         tile_counts = -(-sizes // height)
@@ -100,10 +104,6 @@ def _windows(extents: Extents, slots: int, columns: int, listed: bool) -> tuple[
         if (lengths[fits] - cells).sum() * columns > SHAPE_COST:
             lengths[fits], starts[fits] = cells, 0 if listed else start[fits]
     return lengths, starts
-
-
-def _default_batch(cells: int, columns: int) -> int:
-    return max(BLOCK_SIZE // (cells * columns), min(16, MAX_BLOCKS_SIZE // (cells * columns)), 1)
 
 
 def _cost(sizes: Integers, height: int) -> int:

@@ -14,6 +14,10 @@ BY_STEP_AND_TILE = PartitionSpec(None, AXIS)  # local parameters
 EVERYWHERE = PartitionSpec()
 
 
+def on_cpu(mesh: Mesh) -> bool:
+    return mesh.devices.flat[0].platform == "cpu"
+
+
 def place(own: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
     """Global arrays from this process's part of each."""
     sharding = NamedSharding(mesh, spec)

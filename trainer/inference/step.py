@@ -10,14 +10,22 @@ from jaxtyping import Array, Int
 
 from trainer.inference.arrays import LEADING, Broadcast, Dimensions, Local, Marginals, Scatter, Statistics, Tile
 from trainer.inference.local import visit
-from trainer.inference.placement import AXIS, BY_STEP_AND_TILE, BY_TILE, EVERYWHERE
+from trainer.inference.placement import AXIS, BY_STEP_AND_TILE, BY_TILE, EVERYWHERE, on_cpu
+from trainer.inference.products import FEW
 from trainer.models.likelihoods.base import Likelihood
 
 Step = Callable[[Local, Statistics, Tile, np.int32, Broadcast], tuple[Local, Statistics, Marginals]]
 
 
+# The first two halve the time to compile. The last stops matrix products being fused into sums, which slows them tenfold.
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+CPU_OPTIONS_FOR_MANY_COLUMNS = CPU_OPTIONS | {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+
+
 @cache
-def make_step(likelihood: Likelihood, mesh: Mesh) -> Step:
+def make_step(likelihood: Likelihood, columns: int, mesh: Mesh) -> Step:
     """Visit one block: update its rows of the local parameters, and add its messages to each device's statistics."""
     sharded = jax.shard_map(
         partial(_step, likelihood),
@@ -26,7 +34,8 @@ def make_step(likelihood: Likelihood, mesh: Mesh) -> Step:
         out_specs=(BY_STEP_AND_TILE, BY_TILE, BY_TILE),
         check_vma=False,
     )
-    return jax.jit(sharded, donate_argnums=(0, 1))
+    options = CPU_OPTIONS if columns <= FEW else CPU_OPTIONS_FOR_MANY_COLUMNS
+    return jax.jit(sharded, donate_argnums=(0, 1), compiler_options=options if on_cpu(mesh) else None)
 
 
 @cache

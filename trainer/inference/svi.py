@@ -89,7 +89,7 @@ class Engine:
             yield series[real], jax.tree.map(lambda rows, real=real: rows[real], own_part(marginals, BY_TILE))
 
     def _visit(self, state: TrainState, addresses: list[Address]) -> Iterator[tuple[Address, Marginals, TrainState]]:
-        step = make_step(self.problem.dimensions.likelihood, self.mesh)
+        step = make_step(self.problem.dimensions.likelihood, self.problem.dimensions.columns, self.mesh)
         shared = place(broadcast(self.problem, state.shared), self.mesh, EVERYWHERE)
         local, statistics = list(state.local), state.statistics
         in_flight: list[Any] = []

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from trainer.config import InferenceConfig
-from trainer.inference.layout import Extents, plan
+from trainer.inference.layout import ACCELERATOR_BLOCK, CPU_BLOCK, Extents, plan
 from trainer.inference.packing import Packer
+from trainer.inference.placement import on_cpu
 from trainer.inference.problem import build_problem
 from trainer.inference.svi import Engine
 from trainer.models.observations import Observations
@@ -40,6 +41,7 @@ def assemble(
         process=cluster.process,
         processes=cluster.processes,
         devices=len(cluster.mesh.local_devices),
+        block=CPU_BLOCK if on_cpu(cluster.mesh) else ACCELERATOR_BLOCK,
         batch_size=config.batch_size,
         seed=seed,
     )

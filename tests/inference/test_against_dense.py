@@ -1,0 +1,107 @@
+"""With a Gaussian likelihood the guide's family holds the exact posterior, which brute force can then check."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal, norm
+
+from tests.fits import engine_for, last, sales
+from trainer.config import Columns, ModelConfig
+from trainer.models.likelihoods.base import Expansion
+from trainer.models.likelihoods.poisson import Poisson
+
+NOISE = 0.25
+
+
+@dataclass(frozen=True)
+class LogNormal(Poisson):
+    def expand(self, units, eta, log_dispersion):
+        miss = jnp.log1p(units) - eta
+        log_prob = -0.5 * (miss / NOISE) ** 2 - np.log(NOISE * np.sqrt(2 * np.pi))
+        return Expansion(log_prob, miss / NOISE**2, 0 * miss + NOISE**-2, 0 * miss, 0 * miss)
+
+    def weight(self, units, eta, log_dispersion):
+        return self.expand(units, eta, log_dispersion).curvature
+
+
+def dense_prior(engine, observations, hyper):
+    """The mean and covariance of every series' coefficients followed by every group's effects."""
+    prior, tree = engine.problem.prior, observations.tree
+    count, ancestors = len(tree.group), tree.group
+    coefficients = np.kron(np.eye(count), prior.covariance(-1, hyper))
+    for level in reversed(range(len(tree.parents))):
+        coefficients += np.kron(ancestors[:, None] == ancestors, prior.covariance(level, hyper))
+        ancestors = tree.parents[level][ancestors]
+    coefficients += np.kron(np.ones((count, count)), np.diag(prior.top_sd**2))
+    (spread, drift), (waves, variance) = prior.effect.at(hyper), engine.problem.trend
+    effects = spread**2 * np.eye(len(waves)) + drift**2 * (waves * variance) @ waves.T
+    covariance = block_diag(coefficients, *[effects] * (tree.group.max() + 1))
+    return np.pad(np.tile(prior.top_mean, count), (0, len(covariance) - len(coefficients))), covariance
+
+
+def dense_data(observations):
+    group, slots = observations.tree.group, observations.slots
+    rows = observations.of(np.arange(len(group)))
+    owner = np.repeat(np.arange(len(group)), rows.counts)
+    x = np.c_[np.ones(len(owner)), rows.columns]
+    own = (np.eye(len(group))[owner][:, :, None] * x[:, None, :]).reshape(len(x), -1)
+    return np.c_[own, np.eye((group.max() + 1) * slots)[group[owner] * slots + rows.slot]], np.log1p(rows.units)
+
+
+@pytest.fixture(scope="module", params=["series", "category"])
+def solved(request):
+    """A ragged panel under two levels, with the elasticity free in each series or shared by a category."""
+    table = sales(products=14, periods=22, categories=4).sample(frac=0.85, random_state=0)
+    table["department"], table["deal"] = table.category % 2, (table.time_period + table["product"]) % 3 == 0
+    columns = Columns(hierarchy=["department", "category"], covariates=["deal"])
+    model = ModelConfig(elasticity_level=request.param)
+    with engine_for(table, columns=columns, model=model, likelihood=LogNormal(), rank=22) as (engine, observations):
+        state = last(engine.train(engine.start(), 2e-4, 100))
+        assert state.progress.distance <= 2e-4
+        yield engine, observations, state
+
+
+def log_evidence(engine, observations, hyper):
+    (mean, covariance), (design, response) = dense_prior(engine, observations, hyper), dense_data(observations)
+    marginal = design @ covariance @ design.T + NOISE**2 * np.eye(len(design))
+    return multivariate_normal.logpdf(response, design @ mean, marginal)
+
+
+def test_block_solve_equals_the_dense_inverse(solved):
+    engine, observations, state = solved
+    mean, covariance = dense_prior(engine, observations, state.shared.hyper.astype(float))
+    design, response = dense_data(observations)
+    gain = np.linalg.solve(design @ covariance @ design.T + NOISE**2 * np.eye(len(design)), design @ covariance).T
+    mean, covariance = mean + gain @ (response - design @ mean), covariance - gain @ design @ covariance
+
+    seen = 0
+    for index, marginals in engine.marginals(state):
+        for at, series in enumerate(index):
+            own = slice(3 * series, 3 * series + 3)
+            np.testing.assert_allclose(marginals.mean[at], mean[own], atol=2e-4)
+            np.testing.assert_allclose(marginals.covariance[at], covariance[own, own], rtol=2e-3, atol=2e-5)
+            seen += 1
+    assert seen == 14
+    effects = state.shared.effects
+    np.testing.assert_allclose(effects.mean.ravel(), mean[42:], atol=2e-4)
+    whole = [np.diag(own) + factor @ factor.T for own, factor in zip(effects.variance, effects.factor, strict=True)]
+    np.testing.assert_allclose(whole[0], covariance[42:64, 42:64], atol=2e-5)
+
+
+def test_the_elbo_is_the_log_evidence(solved):
+    engine, observations, state = solved
+    assert state.progress.elbo == pytest.approx(log_evidence(engine, observations, state.shared.hyper), abs=0.02)
+
+
+def test_hyperparameters_maximise_their_marginal_posterior(solved):
+    engine, observations, state = solved
+    prior, hyper = engine.problem.prior, state.shared.hyper.astype(float)
+
+    def log_posterior(hyper):
+        return log_evidence(engine, observations, hyper) + norm.logpdf(hyper, prior.hyper_mean, prior.hyper_sd).sum()
+
+    slopes = [(log_posterior(hyper + step) - log_posterior(hyper - step)) / 2e-3 for step in 1e-3 * np.eye(len(hyper))]
+    np.testing.assert_allclose(slopes, 0, atol=0.02)

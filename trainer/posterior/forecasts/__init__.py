@@ -1,0 +1,1 @@
+"""From a finished run to the distribution of demand in any rows."""

@@ -1,0 +1,101 @@
+"""The posterior of the linear predictor in any rows, inside the run's calendar or beyond it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.inference.result import Floats
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.forecasts.effects import Effect, Effects
+
+Indices = NDArray[np.integer]
+VALUES_AT_ONCE = 1 << 21
+MAX_TILE = 256  # rows that share one copy of their series' covariance
+
+
+class Coefficients(NamedTuple):
+    """The posterior of some series' coefficients."""
+
+    group: Indices  # -1 for one that the run has not seen
+    mean: Floats
+    covariance: Floats
+    loading: Floats  # on the group's factors
+
+
+@dataclass(frozen=True)
+class Predictor:
+    fitted: Fitted
+
+    def eta(self, series: Indices, slot: Indices, row_columns: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of eta in each row, without any offset. For offers, slot -1 is an unseen customer."""
+        return self.eta_from(self.coefficients, series, slot, row_columns)
+
+    def eta_from(
+        self, coefficients: Callable[[Indices], Coefficients], series: Indices, slot: Indices, row_columns: Floats
+    ) -> tuple[Floats, Floats]:
+        """The same, for series that `coefficients` describes."""
+        mean, variance = np.empty((2, len(series)))
+        for rows, real in self._tiles(series):
+            own, kept = coefficients(series[rows[:, 0]]), rows[real]
+            design = np.zeros((*rows.shape, own.mean.shape[1]))
+            design[real] = self.design(slot[kept], row_columns[kept])
+            mean[kept] = (design @ own.mean[..., None])[real][:, 0]
+            variance[kept] = ((design @ own.covariance) * design).sum(axis=-1)[real]
+            if self.effects is not None:
+                effect = self.effect(np.repeat(own.group, real.sum(axis=1)), slot[kept], row_columns[kept])
+                link = 2 * (design @ own.loading)[real] + effect.factor
+                mean[kept] += effect.mean
+                variance[kept] += effect.variance + (link * effect.factor).sum(axis=1)
+        return mean, np.maximum(variance, 0) + np.abs(self.walked(slot))
+
+    def coefficients(self, series: Indices) -> Coefficients:
+        records = self.fitted.records(series, ["mean", "covariance", "loading"])
+        return Coefficients(self.fitted.tree.group[series], records["mean"], records["covariance"], records["loading"])
+
+    def design(self, slot: Indices, row_columns: Floats) -> Floats:
+        slots, at = np.unique(slot, return_inverse=True)
+        return np.hstack([np.ones((len(slot), 1)), row_columns, self.fitted.model.slot_columns(slots)[at]])
+
+    def effect(self, group: Indices, slot: Indices, row_columns: Floats) -> Effect:
+        if self.effects is None:
+            return Effect(np.zeros(len(slot)), np.zeros(len(slot)), np.zeros((len(slot), self.factors)))
+        return self.effects.at(group, slot, row_columns)
+
+    def walked(self, slot: Indices) -> Floats:
+        """The variance that a series' level gains between the calendar and each slot; negative before the calendar."""
+        model, shared, steps = self.fitted.model, self.fitted.shared, self.fitted.prior.levels[-1]
+        variances = steps.at(shared.hyper_mean + np.diag(shared.hyper_covariance)) ** 2  # a log-normal's mean square
+        gained = np.zeros(len(slot))
+        for term, span in zip(model.terms, model.spans, strict=True):
+            if term.steps_beyond is not None:
+                gained += term.steps_beyond(slot) * variances[span.start]
+        return np.where(slot < 0, -gained, gained)
+
+    @cached_property
+    def effects(self) -> Effects | None:
+        posterior = self.fitted.shared.effects
+        return None if posterior is None else Effects(self.fitted, posterior)
+
+    @property
+    def factors(self) -> int:
+        shared = self.fitted.shared
+        return (shared.group_factor if shared.effects is None else shared.effects.factor).shape[-1]
+
+    def _tiles(self, series: Indices) -> Iterator[tuple[Indices, NDArray[np.bool_]]]:
+        """Rows laid out as tile x cell, a tile holding rows of one series, and which cells are not padding."""
+        if not len(series):
+            return
+        order = np.argsort(series, kind="stable")
+        ends = np.append(np.flatnonzero(np.diff(series[order])) + 1, len(series))
+        counts = np.diff(ends, prepend=0)
+        width = min(-(-len(series) // len(ends)), MAX_TILE)
+        firsts = np.flatnonzero((np.arange(len(series)) - np.repeat(ends - counts, counts)) % width == 0)
+        sizes, columns = np.diff(firsts, append=len(series)), len(self.fitted.model.columns)
+        step = max(1, VALUES_AT_ONCE // ((columns + width) * (columns + self.factors)))
+        for start in range(0, len(firsts), step):
+            real = np.arange(width) < sizes[start : start + step, None]
+            yield order[firsts[start : start + step, None] + np.arange(width) * real], real

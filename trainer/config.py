@@ -109,6 +109,7 @@ class ExportConfig:
     """How tables are written (`export.*`)."""
 
     format: str = "parquet"  # or csv
+    components: bool | None = None  # fit writes tables/components; by default if it has a level and no period effects
 
 
 @dataclass
@@ -124,9 +125,12 @@ class PricingConfig:
     """What `price` maximises, and its limits (`pricing.*`)."""
 
     objective: str = "profit"  # or revenue
-    max_change: float | None = 0.2
-    min_margin: float | None = None
-    endings: list[float] = field(default_factory=list)
+    max_change: float | None = 0.2  # as a share of the current price; null for no limit
+    min_margin: float | None = None  # the least (price - cost) / price
+    endings: list[float] = field(default_factory=list)  # such as [0.49,0.99]
+    max_extrapolation: float | None = 0.25  # the share by which to go beyond the prices observed; null for no limit
+    min_p_gain: float | None = None  # keep the current price unless a gain is at least this probable
+    shared_by: list[str] = field(default_factory=list)  # rows that agree in these columns get one price
 
 
 @dataclass

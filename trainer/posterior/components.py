@@ -82,7 +82,9 @@ class _Splitter:
         """Every period from a series' first to its last. The level includes the baseline."""
         slots = np.arange(periods)
         record, slot = np.nonzero((records["first_slot"][:, None] <= slots) & (slots <= records["last_slot"][:, None]))
-        designs = {"level": (np.zeros(1, np.int64), np.ones((periods, 1)))}
+        designs: dict[str, tuple[NDArray[np.integer], Floats]] = {
+            "level": (np.zeros(1, np.int64), np.ones((periods, 1)))
+        }
         for term, span in zip(self.model.terms, self.model.spans, strict=True):
             if term.by_slot is not None:
                 name, at, design = self._name(term.name), np.arange(span.start, span.stop), term.by_slot(slots)

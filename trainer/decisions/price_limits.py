@@ -1,0 +1,103 @@
+"""The range of prices that a row, or a set of rows with one price, may be given."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.config import PricingConfig
+from trainer.errors import InputError
+from trainer.inference.result import Floats
+
+OBJECTIVES = ("profit", "revenue")
+LOWER = ("floor", "min_margin", "max_change", "max_extrapolation")
+UPPER = ("ceiling", "max_change", "max_extrapolation")
+SLACK = 1e-12  # rounding error, as a share of a price
+
+
+@dataclass(frozen=True)
+class PriceList:
+    """A value for each row. Without a floor it is 0, without a ceiling infinite, and without a cost 0."""
+
+    price: Floats
+    cost: Floats
+    floor: Floats
+    ceiling: Floats
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Limit x row, in the order of LOWER and of UPPER."""
+
+    lower: Floats
+    upper: Floats
+
+    @property
+    def low(self) -> Floats:
+        return self.lower.max(axis=0)
+
+    @property
+    def high(self) -> Floats:
+        return self.upper.min(axis=0)
+
+    @property
+    def low_name(self) -> NDArray[np.object_]:
+        return np.array(LOWER, object)[self.lower.argmax(axis=0)]
+
+    @property
+    def high_name(self) -> NDArray[np.object_]:
+        return np.array(UPPER, object)[self.upper.argmin(axis=0)]
+
+    def broken_by(self, price: Floats) -> NDArray[np.object_]:
+        """The name of a limit that each price breaks, or an empty text."""
+        above = np.where(price > self.high * (1 + SLACK), self.high_name, "")
+        return np.where(price < self.low * (1 - SLACK), self.low_name, above)
+
+    def of(self, rows: NDArray[np.integer]) -> "Limits":
+        return Limits(self.lower[:, rows], self.upper[:, rows])
+
+    def shared(self, group: NDArray[np.integer]) -> "Limits":
+        """The limits of groups of rows: the tightest of their members'."""
+        groups = group.max() + 1
+        lower, upper = np.zeros((groups, len(LOWER))), np.full((groups, len(UPPER)), np.inf)
+        np.maximum.at(lower, group, self.lower.T)
+        np.minimum.at(upper, group, self.upper.T)
+        return Limits(lower.T, upper.T)
+
+
+def check_pricing(config: PricingConfig) -> None:
+    if config.objective not in OBJECTIVES:
+        raise InputError(f"pricing.objective is {config.objective!r}: use {' or '.join(OBJECTIVES)}.")
+    for key in ("max_change", "max_extrapolation"):
+        if (share := getattr(config, key)) is not None and not share >= 0:
+            raise InputError(f"pricing.{key} is {share}: give a share such as 0.2 for 20%, or null for no limit.")
+    if config.min_margin is not None and not -math.inf < config.min_margin < 1:
+        raise InputError(f"pricing.min_margin is {config.min_margin}: give a share of the price below 1, such as 0.3.")
+    if config.min_p_gain is not None and not 0 <= config.min_p_gain <= 1:
+        raise InputError(f"pricing.min_p_gain is {config.min_p_gain}: give a probability, such as 0.9.")
+    for ending in config.endings:
+        if not 0 <= ending < 1:
+            raise InputError(f"pricing.endings has {ending}: give what follows the whole number, such as 0.99 or 0.")
+
+
+def row_limits(config: PricingConfig, rows: PriceList, lowest_seen: Floats, highest_seen: Floats) -> Limits:
+    """The range seen is stretched to reach the current price, so that it alone never forces a change."""
+    change, beyond = (math.inf if share is None else share for share in (config.max_change, config.max_extrapolation))
+    margin = np.zeros_like(rows.cost) if config.min_margin is None else rows.cost / (1 - config.min_margin)
+    lower = rows.floor, margin, rows.price * (1 - change), np.minimum(lowest_seen * (1 - beyond), rows.price)
+    with np.errstate(over="ignore"):
+        upper = rows.ceiling, rows.price * (1 + change), np.maximum(highest_seen * (1 + beyond), rows.price)
+    return Limits(np.stack(lower), np.stack(upper))
+
+
+def round_down(price: Floats, endings: Sequence[float]) -> Floats:
+    """The nearest price with one of the endings that is no higher. It may not be positive."""
+    return np.max([np.floor(price * (1 + SLACK) - ending) + ending for ending in endings], axis=0).round(10)
+
+
+def round_up(price: Floats, endings: Sequence[float]) -> Floats:
+    """The nearest positive price with one of the endings that is no lower."""
+    price = np.maximum(price * (1 - SLACK), SLACK)
+    return np.min([np.ceil(price - ending) + ending for ending in endings], axis=0).round(10)

@@ -1,0 +1,1 @@
+"""The report's figures. `trainer.reporting.plots` is their public face."""

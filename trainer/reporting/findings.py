@@ -1,0 +1,147 @@
+"""A run as the figures and the page read it. Series are numbered as in `Fitted.series`."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trainer.data.arrays import factorize, from_numpy, from_texts, table_of
+from trainer.data.keys import match
+from trainer.errors import InputError
+from trainer.inference.result import Floats
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.predictor import Predictor
+from trainer.posterior.run import Run, load
+from trainer.reporting.results import floats, without_spreadsheet_quotes
+from trainer.reporting.words import clipped
+
+Rows = NDArray[np.integer]
+POINTS = 2_000  # more dots than this only hide each other
+
+
+class Estimate(NamedTuple):
+    mean: float
+    lower: float
+    upper: float
+
+
+def sample_rows(total: int, count: int = POINTS) -> Rows:
+    """All of `range(total)`, or the same sorted random choice each time."""
+    return np.arange(total) if total <= count else np.sort(np.random.default_rng(0).choice(total, count, replace=False))
+
+
+@dataclass(frozen=True)
+class Findings:
+    run: Run
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        return load(self.run)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.fitted)
+
+    @property
+    def count(self) -> int:
+        return self.fitted.series.num_rows
+
+    @property
+    def offers(self) -> bool:
+        return self.fitted.schema.calendar is None
+
+    @property
+    def has_elasticity(self) -> bool:
+        return self.offers or self.fitted.model.elasticity is not None
+
+    @cached_property
+    def series(self) -> pa.Table:
+        table, tables = self.run.table("series"), self.run.path / "tables"
+        if (tables / "series.csv").exists():
+            table = without_spreadsheet_quotes(table)
+        if any(path.is_dir() for path in tables.glob("series.*")):  # each process wrote its own series
+            table = table.take(from_numpy(match(self.fitted.series, table, self.fitted.schema.columns.series)))
+        return table
+
+    def column(self, name: str) -> Floats:
+        return floats(self.series, name)
+
+    @cached_property
+    def volume(self) -> Floats:
+        return self.fitted.records(np.arange(self.count), ["total_units"])["total_units"]
+
+    @cached_property
+    def flagged(self) -> NDArray[np.bool_]:
+        flags, codes = factorize(self.series["flag"])
+        return np.array([*map(bool, flags.to_pylist()), False])[codes]
+
+    @cached_property
+    def groups(self) -> pa.Table:
+        """From the top down, as the labels of `Fitted.tree`."""
+        return self.run.table("groups")
+
+    def nodes(self, depth: int) -> tuple[Rows, Rows]:
+        """A level's rows of `groups`, and which of those each series is in."""
+        tree = self.fitted.tree
+        node = tree.group
+        for parent in tree.parents[depth:][::-1]:
+            node = parent[node]
+        return sum(map(len, tree.labels[:depth])) + np.arange(len(tree.labels[depth])), node
+
+    @cached_property
+    def overall(self) -> Estimate:
+        """The elasticity at the top of the hierarchy. A lone series has only its own."""
+        table = self.series if self.count == 1 else self.groups
+        return Estimate(*(float(floats(table, f"elasticity{part}")[0]) for part in ("", "_lower", "_upper")))
+
+    @cached_property
+    def parameters(self) -> dict[str, Estimate]:
+        rows = without_spreadsheet_quotes(self.run.table("hyperparameters")).to_pylist()
+        return {row["name"]: Estimate(row["mean"], row["lower"], row["upper"]) for row in rows}
+
+    @cached_property
+    def epochs(self) -> dict[int, float]:
+        """How far each epoch moved the estimates, if the run still has its metrics."""
+        path, moved = self.run.path / "metrics.jsonl", {}
+        for line in path.read_text(encoding="utf-8").splitlines() if path.exists() else ():
+            try:
+                metrics = json.loads(line)
+            except ValueError:  # a killed fit leaves half a line
+                continue
+            if metrics.get("convergence"):
+                moved[metrics["epoch"]] = metrics["convergence"]
+        return moved
+
+    def label(self, series: int, length: int = 36) -> str:
+        """A series' ids. A bare number gets its column's name."""
+        ids = {name: self.fitted.series[name][series].as_py() for name in self.fitted.schema.columns.series}
+        return clipped(", ".join(named(*pair) for pair in ids.items()) or self.fitted.schema.columns.units, length)
+
+    def examples(self, count: int) -> Rows:
+        """Series whose rows the run kept, from the best seller down to a slow one; unflagged ones if there are any."""
+        kept = np.unique(self.fitted.digest.sample.series)
+        kept = kept if self.flagged[kept].all() else kept[~self.flagged[kept]]
+        ranked = kept[np.argsort(-self.volume[kept], kind="stable")]
+        last = max(0.8 * (len(ranked) - 1), min(count, len(ranked)) - 1)
+        return ranked[np.unique(np.linspace(0, last, count).round().astype(np.int64))]
+
+    def find(self, wanted: Sequence[Any]) -> Rows:
+        """Series by their id, or by a tuple of ids where there are several id columns."""
+        names = self.fitted.schema.columns.series
+        keys = [key if isinstance(key, tuple) else (key,) for key in wanted]
+        if not keys or any(len(key) != len(names) for key in keys):
+            raise InputError(f"Name each series by its ({', '.join(names)}).")
+        columns = {name: from_texts([str(key[at]) for key in keys]) for at, name in enumerate(names)}
+        found = match(table_of(columns, len(keys)), self.fitted.series, names)
+        if (found < 0).any():
+            raise InputError(f"{self.run.path} has no series {wanted[int(found.argmin())]!r}. Check its id.")
+        return found
+
+
+def named(column: str, value: object) -> str:
+    return f"{column} {value}" if str(value).isdigit() else str(value)

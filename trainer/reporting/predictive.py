@@ -1,0 +1,150 @@
+"""Predictive checks: sales simulated from the priors or the posterior, beside those observed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from trainer.data.hierarchy import Tree
+from trainer.inference.result import Floats
+from trainer.models.model import Model
+from trainer.models.program import Program, prior_predictive
+from trainer.models.program_data import from_sample
+from trainer.posterior.digest import Sample
+from trainer.reporting.findings import Findings, sample_rows
+from trainer.reporting.words import amount, percent
+
+CHECKED_ROWS = 12_000
+DRAWS = 199  # an observation falls outside all of them by chance one time in a hundred
+LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+OFFERS_A_BATCH = 20
+NOTICEABLE_SHARE, NOTICEABLE_RATIO = 0.02, 0.1
+
+
+@dataclass(frozen=True)
+class Statistic:
+    name: str
+    axis: str
+    form: str  # share, units or number
+    observed: float
+    simulated: Floats
+
+    @property
+    def plausible(self) -> bool:
+        return bool(self.simulated.min() - 1e-9 <= self.observed <= self.simulated.max() + 1e-9)
+
+    @property
+    def reproduced(self) -> bool:
+        """With many rows, a gap can be certain and yet too small to matter."""
+        slack = NOTICEABLE_SHARE if self.form == "share" else NOTICEABLE_RATIO * abs(self.observed)
+        return self.plausible or bool(abs(np.median(self.simulated) - self.observed) <= slack)
+
+    def text(self, value: float) -> str:
+        return percent(value, 1) if self.form == "share" else amount(value)
+
+    def contrast(self) -> str:
+        low, high = map(self.text, (self.simulated.min(), self.simulated.max()))
+        return f"{self.name.lower()}: {self.text(self.observed)} observed, {low} to {high} simulated"
+
+
+@dataclass(frozen=True)
+class Check:
+    model: Model
+    rows: Sample
+    observed: Floats
+    simulated: Floats  # draw x row
+
+    @property
+    def offers(self) -> bool:
+        return self.model.likelihood.name == "bernoulli"
+
+    @property
+    def series(self) -> int:
+        return len(np.unique(self.rows.series))
+
+    @cached_property
+    def statistics(self) -> list[Statistic]:
+        units = np.vstack([self.observed, self.simulated])
+        level = units if self.offers else np.log1p(units / self.model.unit)
+        _, starts, sizes = np.unique(self.rows.series, return_index=True, return_counts=True)
+        means = np.add.reduceat(level, starts, axis=1) / sizes
+        apart = level - np.repeat(means, sizes, axis=1)
+        price = np.log(self.rows.price, dtype=np.float64)
+        price -= np.repeat(np.add.reduceat(price, starts) / sizes, sizes)
+        of = "share bought" if self.offers else "log units"
+
+        found = [
+            ("Share of zeros", "Offers declined" if self.offers else "Rows with no sale", "share", (units == 0).mean(1))
+        ]
+        if not self.offers:
+            found.append(("Typical sales", "Units in a row", "units", np.expm1(level.mean(axis=1)) * self.model.unit))
+            if sizes.max() > 1:
+                found.append(("Spread over time", f"Sd of {of}", "number", apart.std(axis=1)))
+        if len(sizes) > 1:
+            found.append(
+                (f"Spread of {'products' if self.offers else 'series'}", f"Sd of {of}", "number", means.std(1))
+            )
+        if price.std() > 1e-4:
+            found.append(("Response to price", "Slope on log price", "number", apart @ price / (price @ price)))
+        return [Statistic(name, axis, form, float(values[0]), values[1:]) for name, axis, form, values in found]
+
+    @cached_property
+    def coverage(self) -> Floats:
+        """The share of observations inside the central interval of each of `LEVELS`.
+
+        Ties are shared out evenly, or counts would seem over-covered. Offers are totalled in batches of like price.
+        """
+        units = np.vstack([self.observed, self.simulated])
+        if self.offers:
+            order = np.lexsort((self.rows.price, self.rows.series))
+            units = np.add.reduceat(units[:, order], np.arange(0, len(order), OFFERS_A_BATCH), axis=1)
+        low, high = (units[1:] < units[0]).sum(axis=0) / len(units), (units <= units[0]).mean(axis=0)
+        inside = np.minimum(high, 0.5 + LEVELS[:, None] / 2) - np.maximum(low, 0.5 - LEVELS[:, None] / 2)
+        return (np.maximum(inside, 0) / (high - low)).mean(axis=1)
+
+    def covered(self, level: float) -> float:
+        return float(np.interp(level, LEVELS, self.coverage))
+
+
+def check_priors(model: Model, tree: Tree, slots: int, sample: Sample, seed: int = 0) -> Check:
+    rows = _thinned(sample)
+    data = from_sample(model, tree, slots, rows)
+    if model.effect is not None and model.effect.name == "customer":  # draw only those who are in the sample
+        customers, slot = np.unique(data.slot, return_inverse=True)
+        data = replace(data, slots=len(customers), slot=slot)
+    with np.errstate(all="ignore"):  # wide priors overflow
+        simulated = prior_predictive(Program(model, data), DRAWS, seed)
+    return Check(model, rows, rows.units.astype(np.float64), np.nan_to_num(simulated, nan=1e100).clip(max=1e100))
+
+
+def check_run_priors(findings: Findings) -> Check:
+    fitted = findings.fitted
+    return check_priors(fitted.model, fitted.tree, fitted.digest.slot_count.shape[1], fitted.digest.sample)
+
+
+def check_posterior(findings: Findings) -> Check:
+    """A sold-out row shows only a floor on demand, so it counts as a simulated demand at or above that floor."""
+    rows = _thinned(findings.fitted.digest.sample)
+    simulated, observed = simulate_rows(findings, rows, DRAWS + 1), rows.units.astype(np.float64)
+    first_above = (simulated >= observed).argmax(axis=0)
+    demand = np.maximum(simulated[first_above, np.arange(len(observed))], observed)
+    return Check(findings.fitted.model, rows, np.where(rows.censored, demand, observed), simulated[1:])
+
+
+def simulate_rows(findings: Findings, rows: Sample, draws: int) -> Floats:
+    """Posterior predictive demand in the user's unit, draw x row. Each row is drawn on its own."""
+    fitted, rng, shape = findings.fitted, np.random.default_rng(0), (draws, len(rows.series))
+    mean, variance = findings.predictor.eta(rows.series, rows.slot, rows.columns)
+    series, owner = np.unique(rows.series, return_inverse=True)
+    records = fitted.records(series, ["dispersion_mean", "dispersion_sd"])
+    dispersion = rng.normal(records["dispersion_mean"], records["dispersion_sd"], (draws, len(series)))[:, owner]
+    eta = mean + rows.offset + np.sqrt(variance) * rng.standard_normal(shape)
+    return fitted.model.likelihood.sample(rng, eta.clip(-100, 100), dispersion) * fitted.model.unit
+
+
+def take_rows(sample: Sample, rows: np.ndarray) -> Sample:
+    return Sample(**{name: values[rows] for name, values in vars(sample).items()})
+
+
+def _thinned(sample: Sample) -> Sample:
+    return take_rows(sample, sample_rows(len(sample.series), CHECKED_ROWS))

@@ -1,0 +1,109 @@
+"""The first screen: what was found."""
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.data.schema import Schema
+from trainer.posterior.intervals import ELASTIC
+from trainer.reporting.figures.dynamics import Effects
+from trainer.reporting.figures.purchases import positions
+from trainer.reporting.findings import Findings
+from trainer.reporting.page import Opening, Tile
+from trainer.reporting.words import amount, clipped, counted, interval, number, percent
+
+
+def facts(model: str, schema: Schema, series: int) -> list[str]:
+    ids = " and ".join(map(clipped, schema.columns.series))
+    size = counted(series, "product" if schema.calendar is None else "series")
+    found = [f"{model} model", f"{size}, one for each {ids}" if series > 1 and schema.calendar else size]
+    if schema.calendar is not None:
+        first, last = schema.calendar.times(np.array([0, schema.calendar.length - 1])).cast(pa.string()).to_pylist()
+        span = f"{first[:16].removesuffix(' 00:00')} to {last[:16].removesuffix(' 00:00')}"
+        found.append(span if schema.calendar.days else f"{clipped(schema.columns.time)} {span}")
+    return found
+
+
+def opening(findings: Findings, effects: Effects) -> Opening:
+    if not findings.has_elasticity:
+        return _without_prices(findings, effects)
+    overall, model = findings.overall, findings.fitted.model
+    sales = "purchases" if findings.offers else "units sold"
+    change = "lowers" if overall.mean < 0 else "raises"
+    headline = f"A 1% price rise {change} {sales} by about {number(abs(overall.mean), 1 + (abs(overall.mean) < 1))}%"
+    if _prices_are_silent(findings):
+        headline = "These data say little about the effect of price"
+        lead = "Prices changed too little to measure it, so the figures below come mostly from the model's assumptions."
+    elif overall.lower > 0:
+        headline = "Sales were higher when prices were higher"
+        lead = "Prices probably followed demand, so this is not the effect of a price change. Do not set prices by it."
+    elif overall.upper > 0:
+        headline = "These data do not show that a price rise lowers sales"
+        lead = "The interval for the overall elasticity includes zero."
+    elif overall.upper < ELASTIC:
+        lead = "Demand is elastic: a price rise lowers revenue, though it may still raise profit."
+    elif overall.lower > ELASTIC:
+        lead = "Demand is inelastic: a small price rise raises revenue."
+    else:
+        lead = "Whether a price rise would raise or lower revenue is still open."
+    if findings.count > 1:
+        lead += f" This is the overall picture; {'products' if findings.offers else 'single series'} differ."
+        if model.effect is not None and not findings.offers:
+            peers = f"the rest of its {clipped(model.levels[-1])}" if model.levels else "the others"
+            lead += f" It is the effect of moving one series' price against {peers} in the same period."
+    tiles = [Tile("Overall elasticity", number(overall.mean), f"95% interval {interval(overall.lower, overall.upper)}")]
+    return Opening(headline, lead, tiles + (_offer_tiles(findings) if findings.offers else _series_tiles(findings)))
+
+
+def _prices_are_silent(findings: Findings) -> bool:
+    if findings.offers:
+        return bool((findings.column("price_max") <= findings.column("price_min") * (1 + 1e-6)).all())
+    flags = findings.run.summary["flags"]
+    silent = sum(flags.get(name, 0) for name in ("constant_price", "price_follows_covariate", "single_row"))
+    return silent >= findings.count and bool((findings.column("prior_share") > 0.99).all())
+
+
+def _series_tiles(findings: Findings) -> list[Tile]:
+    low, high = (1.1**bound - 1 for bound in findings.overall[1:])
+    span = f"{percent(low, signed=True)} to {percent(high, signed=True)}"
+    rise = Tile(
+        "Units after a 10% price rise", percent(1.1**findings.overall.mean - 1, signed=True), f"95% interval {span}"
+    )
+    chance = findings.column("p_elastic")
+    if findings.count == 1:
+        return [rise, Tile("Chance that it is elastic", percent(chance[0]), "that a price rise lowers revenue")]
+    inelastic = f"{percent((chance < 0.05).mean())} are clearly inelastic"
+    return [
+        rise,
+        Tile(
+            "Most series lie from",
+            interval(*np.quantile(findings.column("elasticity"), [0.1, 0.9])),
+            "the middle 80% of elasticities",
+        ),
+        Tile("Clearly elastic series", percent((chance > 0.95).mean()), inelastic),
+    ]
+
+
+def _offer_tiles(findings: Findings) -> list[Tile]:
+    position, budget = positions(findings), findings.parameters["customer_sd"]
+    low, high = (int((position == name).sum()) for name in ("priced_low", "priced_high"))
+    bought = findings.volume.sum() / findings.column("n_obs").sum()
+    return [
+        Tile("Offers bought", percent(bought), f"of {findings.run.summary['rows_used']:,}"),
+        Tile("Priced low, priced high", f"{low:,} and {high:,}", f"of {counted(findings.count, 'product')}"),
+        Tile(
+            "Spread of customers' budgets",
+            amount(budget.mean),
+            f"sd in money; {amount(budget.lower)} to {amount(budget.upper)}",
+        ),
+    ]
+
+
+def _without_prices(findings: Findings, effects: Effects) -> Opening:
+    typical = amount(float(np.median(findings.volume / findings.column("n_obs"))))
+    subject = "The typical series sells" if findings.count > 1 else "Sales average"
+    tiles = [Tile(f"{clipped(findings.fitted.schema.columns.units)} a period", typical, "average of the median series")]
+    change = np.expm1(np.median(effects.values, axis=0))
+    for at in np.argsort(-np.abs(change))[:3]:
+        tiles.append(Tile(clipped(effects.names[at]), percent(change[at], signed=True), "typical effect on units"))
+    lead = "The fit has no prices, so this page shows what else moves sales, and no elasticities."
+    return Opening(f"{subject} {typical} a period", lead, tiles)

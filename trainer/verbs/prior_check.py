@@ -1,0 +1,79 @@
+"""The `prior_check` verb."""
+
+import contextlib
+import logging
+from pathlib import Path
+
+from trainer import config
+from trainer.data.load import read_panel
+from trainer.data.sources import Source, local_path
+from trainer.errors import InputError
+from trainer.models.declarations import declaration
+from trainer.posterior.digest import own_digest
+from trainer.posterior.summary import describe_data
+from trainer.reporting.page import Opening, Page, Section, Tile, write_page
+from trainer.reporting.predictive import check_priors
+from trainer.reporting.sections.checks import prior_chart, prior_verdict, prior_warnings, scope
+from trainer.reporting.sections.method import graph_chart, rows_table, rows_verdict
+from trainer.reporting.sections.opening import facts
+from trainer.runtime.cluster import start
+from trainer.runtime.fitting import observe, with_rivals
+from trainer.runtime.job import Job, named
+
+log = logging.getLogger("trainer")
+
+
+def prior_check(
+    data: Source,
+    *,
+    output_dir: str | Path,
+    columns: config.Columns | None = None,
+    reading: config.ReadOptions | None = None,
+    model: str | config.ModelConfig | None = None,
+    seed: int = 0,
+) -> Path:
+    """Compare the sales that a model's priors expect with a table's, write `prior_check.html` and return its path.
+
+    Nothing is fitted. A warning is logged for each way in which the priors make the observed sales implausible.
+    """
+    folder, columns, reading = (
+        local_path(output_dir, "output_dir"),
+        columns or config.Columns(),
+        reading or config.ReadOptions(),
+    )
+    job = Job(data, folder, columns, reading, named(config.ModelConfig, model), seed=seed)
+    if folder.is_file():
+        raise InputError(f"output_dir {folder} is a file. Name a folder.")
+    offers, cluster = declaration(job.model).offers, start(job.cluster)
+    panel = read_panel(data, columns, reading, offers=offers)
+    with contextlib.closing(panel.rows):
+        observations = with_rivals(observe(job, panel), cluster)
+        sample = own_digest(observations).shared.sample
+    log.info(describe_data(observations))
+    declared, tree, audit = observations.model, observations.tree, panel.audit
+    check = check_priors(declared, tree, observations.slots, sample, seed)
+
+    verdict, warnings = prior_verdict(check), [*audit.warnings, *prior_warnings(check)]
+    tiles = [
+        Tile(
+            each.name,
+            each.text(each.observed),
+            "within the priors' range" if each.plausible else "outside the priors' range",
+        )
+        for each in check.statistics
+    ]
+    lead = (
+        "Nothing has been fitted yet. This page compares your table with sales simulated from the model's assumptions."
+    )
+    method = [rows_table(audit.rows_read, audit.dropped), graph_chart(declared, panel.schema, tree)]
+    sections = [
+        Section("checks", "Prior check", scope(check, audit.rows_used), [prior_chart(check)], [verdict]),
+        Section("method", "Data and model", "", method, [rows_verdict(audit.rows_read, audit.dropped)]),
+    ]
+    about = facts(job.model.name, panel.schema, panel.series.num_rows)
+    page = Page("Prior check", about, Opening(verdict.title, lead, tiles), sections, warnings)
+    path = write_page(page, folder / "prior_check.html")
+    for warning in warnings:
+        log.warning(warning)
+    log.info(f"{verdict.title}.\nPrior check: {path}")
+    return path

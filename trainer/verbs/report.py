@@ -1,0 +1,69 @@
+"""The `report` verb."""
+
+import logging
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from trainer.data.sources import Source, local_path
+from trainer.posterior.run import Run, open_run
+from trainer.reporting.figures.dynamics import effects_of
+from trainer.reporting.findings import Findings
+from trainer.reporting.page import Page, write_page
+from trainer.reporting.predictive import check_posterior, check_run_priors
+from trainer.reporting.results import read_prices
+from trainer.reporting.sections.checks import checks_section
+from trainer.reporting.sections.dynamics import dynamics_section
+from trainer.reporting.sections.elasticities import offers_section, series_section
+from trainer.reporting.sections.method import method_section
+from trainer.reporting.sections.opening import facts, opening
+from trainer.reporting.sections.prices import prices_section
+from trainer.reporting.sections.recovery import recovery_section
+from trainer.reporting.sections.tables import tables_section
+from trainer.reporting.truth import read_truth
+
+log = logging.getLogger("trainer")
+UNCONVERGED = "This fit did not converge. Every figure on this page may still change, so do not set prices by it."
+
+
+def report(
+    run: str | Path | Run,
+    *,
+    output_dir: str | Path | None = None,
+    truth: Source | None = None,
+    backtest: str | Path | None = None,
+    prices: str | Path | None = None,
+) -> Path:
+    """Write a run's results as one self-contained page, `report.html`, and return its path.
+
+    It goes in the run's folder unless `output_dir` is given. `truth` is a table of true values, as `simulate` writes;
+    `backtest` and `prices` are the output folders of `backtest` and `price`.
+    """
+    findings = Findings(open_run(run))
+    path = (findings.run.path if output_dir is None else local_path(output_dir, "output_dir")) / "report.html"
+    summary, schema = findings.run.summary, findings.fitted.schema
+    known = None if truth is None else read_truth(findings, truth)
+    advice = None if prices is None else read_prices(prices, schema.columns.series)
+
+    with threadpool_limits(1):  # the matrices are small
+        effects, sections = effects_of(findings), []
+        if findings.has_elasticity:
+            sections.append(offers_section(findings) if findings.offers else series_section(findings))
+        sections += [dynamics_section(findings, effects), tables_section(findings)]
+        if advice is not None:
+            sections.append(prices_section(advice, findings.offers))
+        if known is not None:
+            sections.append(recovery_section(known))
+        sections.append(checks_section(check_run_priors(findings), check_posterior(findings), summary["rows_used"]))
+        sections.append(method_section(findings))
+    page = Page(
+        title=f"Demand report: {findings.run.path.resolve().name}",
+        facts=facts(summary["model"], schema, findings.count),
+        opening=opening(findings, effects),
+        sections=[section for section in sections if section.blocks],
+        warnings=summary["warnings"],
+        alarm="" if findings.run.converged else UNCONVERGED,
+    )
+    write_page(page, path)
+    log.info(f"Report: {path}")
+    return path

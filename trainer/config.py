@@ -118,6 +118,7 @@ class BacktestConfig:
 
     horizon: int | None = None  # periods a fold; follows the data's frequency by default
     folds: int = 1
+    season: int | None = None  # periods that the seasonal-naive baseline looks back; follows the frequency by default
 
 
 @dataclass

@@ -24,6 +24,7 @@ class Coefficients(NamedTuple):
     mean: Floats
     covariance: Floats
     loading: Floats  # on the group's factors
+    origin: Indices  # the slot from which its level walks on; any inside the calendar stands for the calendar's ends
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,19 @@ class Predictor:
             design[real] = self.design(slot[kept], row_columns[kept])
             mean[kept] = (design @ own.mean[..., None])[real][:, 0]
             variance[kept] = ((design @ own.covariance) * design).sum(axis=-1)[real]
+            walked = self.walked(slot[kept]) - np.repeat(self.walked(own.origin), real.sum(axis=1))
+            variance[kept] += np.abs(walked)
             if self.effects is not None:
                 effect = self.effect(np.repeat(own.group, real.sum(axis=1)), slot[kept], row_columns[kept])
                 link = 2 * (design @ own.loading)[real] + effect.factor
                 mean[kept] += effect.mean
                 variance[kept] += effect.variance + (link * effect.factor).sum(axis=1)
-        return mean, np.maximum(variance, 0) + np.abs(self.walked(slot))
+        return mean, np.maximum(variance, 0)
 
     def coefficients(self, series: Indices) -> Coefficients:
         records = self.fitted.records(series, ["mean", "covariance", "loading"])
-        return Coefficients(self.fitted.tree.group[series], records["mean"], records["covariance"], records["loading"])
+        group = self.fitted.tree.group[series]
+        return Coefficients(group, records["mean"], records["covariance"], records["loading"], np.zeros_like(group))
 
     def design(self, slot: Indices, row_columns: Floats) -> Floats:
         slots, at = np.unique(slot, return_inverse=True)

@@ -1,0 +1,109 @@
+"""Series that a run has not seen. Each is anchored to the finest node of the hierarchy that the run has seen."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.data.keys import KeyIndex
+from trainer.inference.result import Floats
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.predictor import Coefficients, Indices, Predictor
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """The hierarchy's nodes, numbered level by level from the top."""
+
+    fitted: Fitted
+
+    def match(self, keys: pa.Table) -> Indices:
+        anchor = np.zeros(keys.num_rows, np.int64)
+        for depth, name in enumerate(self.fitted.model.levels, start=1):
+            if name not in keys.column_names:
+                break
+            node = self._indexes[depth - 1].match(keys)
+            anchor = np.where(node >= 0, self._starts[depth] + node, anchor)
+        return anchor
+
+    def depth(self, anchor: Indices) -> Indices:
+        return np.searchsorted(self._starts, anchor, side="right") - 1
+
+    def group(self, anchor: Indices) -> Indices:
+        """-1 for an anchor above the groups."""
+        return np.maximum(anchor - self._starts[-2], -1)
+
+    def node(self, anchor: Indices) -> tuple[Floats, Floats]:
+        """The mean and covariance of the node's own coefficients."""
+        columns, depth = len(self.fitted.model.columns), self.depth(anchor)
+        mean, covariance = np.empty((len(anchor), columns)), np.empty((len(anchor), columns, columns))
+        for at, level in enumerate(self.fitted.shared.levels):
+            node = anchor[depth == at] - self._starts[at]
+            mean[depth == at], covariance[depth == at] = level.mean[node], level.covariance[node]
+        return mean, covariance
+
+    def spread_below(self, depth: int) -> Floats:
+        """The covariance of a series around a node at this depth."""
+        prior, hyper = self.fitted.prior, self.fitted.shared.hyper_mean
+        return np.sum([prior.covariance(level, hyper) for level in range(depth, len(prior.levels))], axis=0)
+
+    def coefficients(self, anchor: Indices) -> Coefficients:
+        """Of a new series under each anchor."""
+        (mean, covariance), group, factor = self.node(anchor), self.group(anchor), self.fitted.shared.group_factor
+        for depth in np.unique(self.depth(anchor)):
+            covariance[self.depth(anchor) == depth] += self.spread_below(depth)
+        loading = np.zeros((*mean.shape, Predictor(self.fitted).factors))
+        loading[group >= 0, :, loading.shape[-1] - factor.shape[-1] :] = factor[group[group >= 0]]
+        return Coefficients(group, mean, covariance, loading, np.zeros_like(group))
+
+    def dispersion(self) -> tuple[float, float]:
+        """The mean and sd of a new series' log dispersion."""
+        shared, mean, spread = (
+            self.fitted.shared,
+            self.fitted.prior.dispersion_mean,
+            self.fitted.prior.dispersion_spread,
+        )
+        if mean is None:
+            return 0.0, 0.0
+        variance = np.exp(2 * shared.hyper_mean[spread]) + shared.hyper_covariance[mean, mean]
+        return float(shared.hyper_mean[mean]), float(np.sqrt(variance))
+
+    def usual_log_price(self, anchor: Indices, log_price: Floats) -> Floats:
+        """A new series' mean log price, guessed from one of its prices and those of its node's series."""
+        typical, own_share = self._prices
+        return typical[anchor] + own_share[self.depth(anchor)] * (log_price - typical[anchor])
+
+    @cached_property
+    def _prices(self) -> tuple[Floats, Floats]:
+        """Each node's mean log price and, by depth, the share of prices' variance around it that is between series."""
+        fitted, sample = self.fitted, self.fitted.digest.sample
+        usual = fitted.records(np.arange(fitted.series.num_rows), ["mean_log_price"])["mean_log_price"]
+        within = np.mean((np.log(sample.price) - usual[sample.series]) ** 2)
+        nodes = [fitted.tree.group]
+        for parents in reversed(fitted.tree.parents):
+            nodes.insert(0, parents[nodes[0]])
+        typical, shares = [], []
+        for node in nodes:
+            typical.append(np.bincount(node, usual) / np.bincount(node))
+            # One imagined series at a distance of 1 keeps a lone series' price from standing for all.
+            between = (((usual - typical[-1][node]) ** 2).sum() + 1) / (len(usual) - len(typical[-1]) + 1)
+            shares.append(between / (between + within))
+        return np.concatenate(typical), np.array(shares)
+
+    @cached_property
+    def _starts(self) -> Indices:
+        return np.cumsum([0, *(keys.num_rows for keys in self.fitted.tree.keys)])
+
+    @cached_property
+    def _indexes(self) -> list[KeyIndex]:
+        return [KeyIndex(keys, keys.column_names) for keys in self.fitted.tree.keys[1:]]
+
+
+@dataclass(frozen=True)
+class ColdStarted:
+    """New series that were fitted to a history of their own."""
+
+    keys: pa.Table  # id, hierarchy and market columns
+    coefficients: Coefficients
+    facts: dict[str, Floats]  # those of `members.FACTS`

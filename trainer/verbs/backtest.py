@@ -1,0 +1,179 @@
+"""The `backtest` verb."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trainer import config
+from trainer.data.calendar import Calendar
+from trainer.data.load import read_panel
+from trainer.data.panel import Panel
+from trainer.data.schema import Schema
+from trainer.data.sources import Source, local_path
+from trainer.data.writing import TableWriter
+from trainer.errors import InputError
+from trainer.models.declarations import declaration
+from trainer.posterior.forecasts.forecaster import FORECAST_COLUMNS, Forecaster, check_names
+from trainer.posterior.forecasts.holdout import HOLDOUT_COLUMNS, Holdout
+from trainer.posterior.forecasts.scores import Scores, usual_season
+from trainer.posterior.run import FORMAT_VERSION, MANIFEST, Run, load
+from trainer.runtime.cluster import Cluster, start
+from trainer.runtime.fitting import run_job
+from trainer.runtime.folder import lock, write_text
+from trainer.runtime.job import Job, named
+from trainer.runtime.memory import share_out
+from trainer.verbs.predict import output_folder
+
+log = logging.getLogger("trainer")
+FITS = ".folds"  # kept until the scores are written, so that a stopped backtest resumes
+HORIZONS = ((0.9, 7), (1, 28), (31, 91))  # for periods of up to so many days, the days in a fold
+OTHER_HORIZON = 12
+MIN_HISTORY = 2
+
+
+def backtest(
+    data: Source,
+    *,
+    output_dir: str | Path,
+    columns: config.Columns | None = None,
+    reading: config.ReadOptions | None = None,
+    model: str | config.ModelConfig | None = None,
+    inference: str | config.InferenceConfig | None = None,
+    backtest: config.BacktestConfig | None = None,
+    cluster: config.ClusterConfig | None = None,
+    export: config.ExportConfig | None = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Fit on the periods before each origin, forecast those after it, and score the forecasts.
+
+    Writes the `backtest` table and `summary.json` in `output_dir`, and returns that summary.
+    """
+    job = Job(
+        data=data,
+        output_dir=output_folder(output_dir),
+        columns=columns or config.Columns(),
+        reading=reading or config.ReadOptions(),
+        model=named(config.ModelConfig, model),
+        inference=named(config.InferenceConfig, inference),
+        cluster=cluster or config.ClusterConfig(),
+        export=export or config.ExportConfig(),
+        seed=seed,
+    )
+    folds = backtest or config.BacktestConfig()
+    _check(job, folds)
+    processes = start(job.cluster)
+    panel = _read(job, processes)
+    panel.rows.close()
+    calendar = panel.schema.calendar
+    assert calendar is not None
+    check_names([*job.columns.series, job.columns.time], (*FORECAST_COLUMNS, *HOLDOUT_COLUMNS))
+    horizon = _horizon(folds, calendar)
+    origins = calendar.length - horizon * np.arange(folds.folds, 0, -1)
+    folds = replace(folds, horizon=horizon, season=folds.season or usual_season(calendar, origins[0]))
+
+    name = hashlib.sha256(repr((panel.fingerprint, job.columns, job.model, job.inference)).encode()).hexdigest()[:12]
+    runs = {}
+    for fold, (origin, time) in enumerate(zip(origins.tolist(), calendar.times(origins).to_pylist(), strict=True)):
+        log.info(f"Fold {fold + 1} of {len(origins)}: fitting the periods before {time}, to forecast {horizon}.")
+        folder = job.output_dir / FITS / f"{name}-{origin}"
+        runs[origin] = run_job(
+            replace(job, output_dir=folder, before=time, export=config.ExportConfig(components=False))
+        )
+
+    summary = {}
+    with processes.together():
+        if processes.leads:
+            with lock(job.output_dir):
+                summary = _score(job, folds, panel, runs, processes)
+                write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
+            for run in runs.values():
+                shutil.rmtree(run.path)
+            with contextlib.suppress(OSError):
+                (job.output_dir / FITS).rmdir()
+            log.info(_describe(summary))
+    return processes.gather(summary)[0]
+
+
+def _check(job: Job, folds: config.BacktestConfig) -> None:
+    for key, value in vars(folds).items():
+        if value is not None and value < 1:
+            raise InputError(f"backtest.{key} must be at least 1, not {value}.")
+    if declaration(job.model).offers:
+        raise InputError(f"model={job.model.name} has no periods to hold out. Fit some offers and predict the others.")
+    summary = job.output_dir / "summary.json"
+    if (job.output_dir / MANIFEST).exists() or (summary.exists() and b'"coverage_90"' not in summary.read_bytes()):
+        raise InputError(f"{summary} is not a backtest's, and would be replaced. Set another output_dir.")
+
+
+def _read(job: Job, processes: Cluster, like: Schema | None = None) -> Panel:
+    cache_dir = None if job.cluster.cache_dir is None else local_path(job.cluster.cache_dir, "cluster.cache_dir")
+    if cache_dir is not None:
+        cache_dir.mkdir(parents=True, exist_ok=True)
+    memory = share_out(job.cluster.memory_gb, processes.mesh).reading
+    columns = like.columns if like else job.columns
+    return read_panel(job.data, columns, job.reading, memory_bytes=memory, cache_dir=cache_dir, like=like)
+
+
+def _horizon(folds: config.BacktestConfig, calendar: Calendar) -> int:
+    days = calendar.days or np.inf
+    usual = next((round(span / days) for longest, span in HORIZONS if days <= longest), OTHER_HORIZON)
+    horizon = folds.horizon or max(1, min(usual, calendar.length // (folds.folds + 3)))
+    if calendar.length - horizon * folds.folds < MIN_HISTORY:
+        raise InputError(
+            f"The data have {calendar.length} periods: too few to hold out {folds.folds} x {horizon} and fit "
+            f"{MIN_HISTORY}. Lower backtest.horizon or backtest.folds."
+        )
+    return horizon
+
+
+def _score(
+    job: Job, folds: config.BacktestConfig, whole: Panel, runs: dict[int, Run], processes: Cluster
+) -> dict[str, Any]:
+    calendar, total, by_fold = whole.schema.calendar, Scores(), []
+    assert calendar is not None and folds.horizon is not None and folds.season is not None
+    with TableWriter(job.output_dir / "backtest", job.export.format) as output:
+        for fold, (origin, run) in enumerate(runs.items(), start=1):
+            fitted, scores = load(run), Scores()
+            assert fitted.schema.calendar is not None
+            first = origin + (calendar.start - fitted.schema.calendar.start) // calendar.step
+            panel = _read(job, processes, like=fitted.schema)
+            with contextlib.closing(panel.rows):
+                for table in Holdout(panel, fold, first, folds.horizon, folds.season).tables(
+                    Forecaster(fitted), scores
+                ):
+                    output.write(table)
+            total.sums.update(scores.sums)
+            time = calendar.times(np.array([origin]))[0].as_py()
+            fit = {key: run.summary[key] for key in ("status", "rows_used", "warnings")}
+            by_fold.append({"fold": fold, "origin": time if isinstance(time, int) else str(time), **fit})
+            by_fold[-1] |= scores.summary()
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "converged" if all(run.converged for run in runs.values()) else "not_converged",
+        "model": job.model.name,
+        "horizon": folds.horizon,
+        "season": folds.season,
+        **total.summary(),
+        "rows_read": whole.audit.rows_read,
+        "rows_used": whole.audit.rows_used,
+        "dropped": whole.audit.dropped,
+        "warnings": list(dict.fromkeys(warning for run in runs.values() for warning in run.summary["warnings"])),
+        "folds": by_fold,
+    }
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    if summary["wape"] is None:
+        return "Nothing was sold in the held-out rows that were fully in stock, so there is no WAPE."
+    others = ", ".join(f"{name.replace('_', ' ')} {of['wape']:.3f}" for name, of in summary["baselines"].items())
+    return (
+        f"WAPE {summary['wape']:.3f} ({others}); CRPS {summary['crps']:.4g}; 50% and 90% intervals cover "
+        f"{summary['coverage_50']:.1%} and {summary['coverage_90']:.1%} of {summary['rows_scored']:,} rows."
+    )

@@ -1,10 +1,12 @@
 """What the benchmark scripts share: running a command under watch, scoring a run, and printing a verdict."""
 
+import argparse
 import contextlib
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import pandas as pd
 import psutil
 
 TRAINER = (sys.executable, "-m", "trainer")
+_missed: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ def check(what: str, value: float, low: float = -np.inf, high: float = np.inf) -
     bounds = [f"{word} {bound:g}" for word, bound in (("at least", low), ("at most", high)) if np.isfinite(bound)]
     verdict = f"  [{'pass' if met else 'FAIL'}: {' and '.join(bounds)}]" if bounds else ""
     print(f"{what}: {value:.4g}{verdict}", flush=True)
+    if not met:
+        _missed.append(what.strip())
     return met
 
 
@@ -63,3 +68,18 @@ def largest_gap(first: Path, second: Path) -> float:
     """The largest difference between two runs' elasticities, in posterior sds."""
     both = series_of(first).merge(series_of(second), on="product", validate="one_to_one")
     return float(((both.elasticity_x - both.elasticity_y).abs() / both.elasticity_sd_x).max())
+
+
+def main(description: str | None, *parts: Callable[[Path, Path | None], None]) -> None:
+    """Run the parts named on the command line, or all. Each gets a scratch folder and the folder of public data."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
+    parser.add_argument("--data", type=Path, help="the folder of public data sets")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(by_name):
+        parser.error(f"no part is called {unknown.pop()}")
+    for name in options.parts or by_name:
+        with tempfile.TemporaryDirectory() as scratch:
+            by_name[name](Path(scratch), options.data)
+    sys.exit(f"Missed: {'; '.join(_missed)}" if _missed else 0)

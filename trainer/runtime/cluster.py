@@ -55,16 +55,19 @@ class Cluster:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """If the body fails on any process, it fails on all, which would otherwise wait. It must not communicate."""
+        """If the body fails on any process it fails on all, and the first says why. The body must not communicate."""
+        own = None
         try:
             yield
+        except (TrainerError, OSError) as error:
+            own = error
         except Exception as error:
-            portable = isinstance(error, TrainerError | OSError)
-            self.gather(error if portable else TrainerError(f"Process {self.process} failed: {error!r}"))
+            self.gather(TrainerError(f"Process {self.process} failed: {error!r}"))
             raise
-        for failure in self.gather(None):
-            if failure is not None:
-                raise failure
+        failure = next((failure for failure in self.gather(own) if failure is not None), None)
+        if failure is not None:
+            kind = type(failure) if isinstance(failure, TrainerError) else TrainerError
+            raise (own or failure) if self.leads else kind("Stopping with the other processes; process 0 says why.")
 
 
 def start(config: ClusterConfig) -> Cluster:

@@ -1,0 +1,114 @@
+"""A million series, two processes, warm refits and random kills. Everything stays on 127.0.0.1. Linux only.
+
+python -m scripts.benchmark_cluster [scale processes warm kills]
+"""
+
+import json
+import os
+import random
+import socket
+import statistics
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+
+import trainer
+from scripts.measure import TRAINER, against_truth, check, largest_gap, main, series_of, timed
+from trainer.simulation.scenarios import Catalogue, Chain
+
+KILLS = 20
+
+
+def fit_command(sales: Path, folder: Path, *settings: str) -> list[str]:
+    return [*TRAINER, "fit", f"data.path={sales}", f"output_dir={folder}", *settings]
+
+
+def scale(scratch: Path, data: Path | None) -> None:
+    per_row = {}
+    for products, budget in ((100_000, None), (1_000_000, None), (1_000_000, 3)):
+        folder, run = scratch / str(products), scratch / f"run {products} {budget}"
+        if not folder.exists():
+            trainer.simulate(Catalogue(products=products, min_units=0), output_dir=folder)
+        usage = timed(*fit_command(folder / "sales.parquet", run, f"cluster.memory_gb={budget or 'null'}"))
+        summary = trainer.open_run(run).summary
+        per_row[products, budget] = usage.seconds / summary["rows_used"]
+        print(f"{products:,} series, budget {budget}: {summary['epochs']} epochs, {summary['seconds']}")
+        check("  seconds", usage.seconds, high=600)
+        check("  peak GB", usage.peak_gb, high=budget or 8)
+        check("  coverage", against_truth(series_of(run), folder / "truth.parquet").covers.mean())
+        check("  run folder, MB", sum(path.stat().st_size for path in run.rglob("*")) / 1e6)
+    check("time a row, over that at a tenth of the size", per_row[1_000_000, None] / per_row[100_000, None], high=1.3)
+    usage = timed(*TRAINER, "report", f"run={run}", f"truth={folder / 'truth.parquet'}")
+    check("report on a million series: seconds", usage.seconds, high=60)
+    check("  MB", (run / "report.html").stat().st_size / 1e6, high=10)
+
+
+def processes(scratch: Path, data: Path | None) -> None:
+    sales = trainer.simulate(Catalogue(products=80_000), output_dir=scratch) / "sales.parquet"
+    cores, seconds = sorted(os.sched_getaffinity(0)), {}
+    for count in (1, 2):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            coordinator = f"cluster.coordinator=127.0.0.1:{probe.getsockname()[1]}"
+        command = fit_command(sales, scratch / str(count), coordinator, f"cluster.num_processes={count}")
+        ranks = [("taskset", "-c", cores[rank], *command, f"cluster.process_id={rank}") for rank in range(count)]
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(lambda words: timed(*words), ranks))
+        lines = (scratch / str(count) / "metrics.jsonl").read_text().splitlines()
+        seconds[count] = statistics.median(json.loads(line)["seconds"] for line in lines[2:])
+        check(f"{count} x one core: seconds an epoch", seconds[count])
+    check("speed-up", seconds[1] / seconds[2], low=1.6)
+    check("largest gap in sds", largest_gap(scratch / "1", scratch / "2"), high=0.1)
+
+
+def warm(scratch: Path, data: Path | None) -> None:
+    for scenario in (Catalogue(), Chain()):
+        folder = scratch / scenario.name
+        sales = pd.read_parquet(trainer.simulate(scenario, output_dir=folder) / "sales.parquet")
+        earlier = trainer.fit(sales[sales.time_period < sales.time_period.max()], output_dir=folder / "earlier")
+        cold, again = (
+            trainer.fit(sales, output_dir=folder / str(at), warm_start=run) for at, run in enumerate([None, earlier])
+        )
+        epochs = again.summary["epochs"], cold.summary["epochs"]
+        check(f"{scenario.name}: warm over cold epochs, {epochs[0]} / {epochs[1]}", epochs[0] / epochs[1], high=0.5)
+        check("  largest gap in sds", largest_gap(cold.path, again.path), high=0.1)
+
+
+def kills(scratch: Path, data: Path | None) -> None:
+    """Saving at every other step makes most kills land in a save. The last few land in the export."""
+    sales = trainer.simulate(Catalogue(products=3_000), output_dir=scratch) / "sales.parquet"
+    settings, folder = ("inference.batch_size=128", "checkpoint.every_steps=2"), scratch / "killed"
+    timed(*fit_command(sales, scratch / "whole", *settings))
+    whole, rng = trainer.open_run(scratch / "whole"), random.Random(0)
+    stride, newest, lost, mid_save, killed = whole.summary["steps"] // (KILLS - 4), 0, 0, 0, 0
+
+    def saved() -> int:
+        return max((int(path.name) for path in (folder / "checkpoints").glob("*") if path.name.isdigit()), default=0)
+
+    while killed < KILLS:
+        target = min(newest + rng.randint(1, 2 * stride), whole.summary["steps"])
+        with subprocess.Popen(fit_command(sales, folder, *settings), stdout=subprocess.PIPE, text=True) as process:
+            assert process.stdout is not None
+            resumed = next((line for line in process.stdout if line.startswith(("Resuming", "epoch"))), "")
+            lost += newest > 0 and f"step {newest:,}," not in resumed
+            while process.poll() is None and saved() < target:
+                time.sleep(0.005)
+            time.sleep(rng.uniform(0, 0.6 if target == whole.summary["steps"] else 0.2))
+            process.kill()
+        killed += process.returncode != 0
+        newest, mid_save = saved(), mid_save + any((folder / "checkpoints").glob("*tmp*"))
+    timed(*fit_command(sales, folder, *settings))
+    check(f"restarts that lost a whole checkpoint, of {KILLS} kills ({mid_save} in a save)", lost, high=0)
+    names = ("series", "groups", "coefficients", "period_effects", "hyperparameters")
+    check(
+        "tables that differ in any bit",
+        sum(not trainer.open_run(folder).table(n).equals(whole.table(n)) for n in names),
+        high=0,
+    )
+
+
+if __name__ == "__main__":
+    main(__doc__, scale, processes, warm, kills)

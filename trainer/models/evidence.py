@@ -17,6 +17,8 @@ from trainer.errors import InputError
 from trainer.models.model import Model
 from trainer.models.prior import Vector
 
+LEAST_ERROR = 1e-9  # smaller ones would overflow single precision
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -43,7 +45,10 @@ def read_evidence(source: Source, options: ReadOptions, model: Model, panel: Pan
         raise InputError(
             f"The experiments have none of the columns {', '.join(names)}. Add the ids of what was tested."
         )
-    value, precision = to_numpy(table["elasticity"]), to_numpy(table["standard_error"]) ** -2.0
+    error = to_numpy(table["standard_error"])
+    if error.min() < LEAST_ERROR:
+        raise InputError(f"Experiment {error.argmin() + 1} has a standard_error below {LEAST_ERROR:g}. Raise it.")
+    value, precision = to_numpy(table["elasticity"]), error**-2.0
 
     # Finest first: each candidate is a level, the columns that name one of its members, and a table of those members.
     candidates = [(len(tree.keys), ids, panel.series)]

@@ -26,8 +26,8 @@ AUDIENCE = np.dtype(
         ("intercept_variance", "<f4"),
         ("intercept_covariance", "<f4"),  # with the slope
         ("offset", "<f4", (POINTS,)),
-        ("price", "<f4", (POINTS,)),
-        ("mean_price", "<f4"),
+        ("model_price", "<f4", (POINTS,)),  # over the typical price
+        ("mean_price", "<f4"),  # in money
         # What all its offers give over what the points give, at the posterior mean.
         ("conversion_factor", "<f4"),
         ("response_factor", "<f4"),
@@ -56,9 +56,14 @@ def given_slope(shared: SharedPosterior, mean: Floats, variance: Floats, covaria
     return (mean[:, None] + regression[:, None] * moved + left[:, None] * noise).astype(np.float32)
 
 
-def intercept_draws(shared: SharedPosterior, audiences: Records, count: int = DRAWS) -> Floats:
+def intercept_draws(shared: SharedPosterior, audiences: Records) -> Floats:
     """Each product enters the lattice at its own place, so that products' errors do not add up in a total."""
-    noise = lattice(count)[1][(np.arange(count) + audiences["index"][:, None].astype(np.int64) * 37) % count]
+    shares, noise = lattice()
+    noise, of_slope = (
+        noise[(np.arange(DRAWS) + audiences["index"][:, None].astype(np.int64) * 37) % DRAWS],
+        ndtri(shares),
+    )
+    noise -= (noise @ of_slope)[:, None] * of_slope / (of_slope @ of_slope)
     mean, variance, covariance = (audiences[f"intercept{part}"] for part in ("", "_variance", "_covariance"))
     return given_slope(shared, mean, variance, covariance, noise)
 
@@ -68,8 +73,9 @@ def chance(log_odds: Floats) -> Floats:
     return 1 / (1 + np.exp(-np.maximum(log_odds, _LEAST_LOG_ODDS)))
 
 
-def point_means(model_price: Floats, audiences: Records, intercept: Floats, slope: Floats) -> tuple[Floats, Floats]:
-    """`mean(s)` and `mean(P s (1 - s))` over the points (product x draw). `model_price` is P / typical price."""
+def point_means(audiences: Records, intercept: Floats, slope: Floats) -> tuple[Floats, Floats]:
+    """`mean(s)` and `mean(P s (1 - s))` over the points (product x draw), with P the model price."""
+    model_price = audiences["model_price"]
     buys = chance(intercept[:, :, None] + audiences["offset"][:, None] + slope[:, None] * (model_price - 1)[:, None])
     return buys.mean(axis=-1), ((buys * (1 - buys)) @ model_price[:, :, None])[..., 0] / POINTS
 
@@ -107,11 +113,17 @@ def describe_audiences(observations: Observations, shared: SharedPosterior, reco
     offset, doubt = log_odds - audiences["intercept"][product], customers.sd[0, rows.slot]
     ranks = ((np.arange(POINTS) + 0.5) / POINTS * rows.counts[:, None]).astype(np.int64)
     chosen = np.lexsort((offset, product))[starts[:, None] + ranks]
-    points = offset[chosen] + doubt[chosen] * _NOISE
-    points -= points.mean(axis=1, keepdims=True)
-    audiences["offset"] = points * np.sqrt(average(offset**2 + doubt**2) / (points.var(axis=1) + 1e-12))[:, None]
-    typical = observations.panel.schema.typical_price
-    audiences["price"], audiences["mean_price"] = model_price[chosen] * typical, average(model_price) * typical
+    # The points get the means, variances and covariance that offset and price have over all the offers.
+    variance, mean_price = average(offset**2 + doubt**2) + 1e-12, average(model_price)
+    markup = model_price - mean_price[product]
+    points = _standardise(offset[chosen] + doubt[chosen] * _NOISE)
+    apart = _standardise(markup[chosen] - points * (points * markup[chosen]).mean(axis=1, keepdims=True))
+    along = average(offset * markup) / np.sqrt(variance)
+    across = np.sqrt(np.maximum(average(markup**2) - along**2, 0))
+    audiences["offset"] = points * np.sqrt(variance)[:, None]
+    prices = mean_price[:, None] + along[:, None] * points + across[:, None] * apart
+    audiences["model_price"] = np.maximum(prices, 1e-3 * mean_price[:, None])
+    audiences["mean_price"] = mean_price * observations.panel.schema.typical_price
 
     slope = np.median(slope_draws(shared), keepdims=True).astype(np.float32)
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
@@ -120,7 +132,7 @@ def describe_audiences(observations: Observations, shared: SharedPosterior, reco
         buys = chance(log_odds + slope * (model_price - 1) + node * doubt)
         conversion += weight * average(buys)
         response += weight * average(model_price * buys * (1 - buys))
-    by_points = point_means(model_price[chosen], audiences, audiences["intercept"][:, None], slope)
+    by_points = point_means(audiences, audiences["intercept"][:, None], slope)
     audiences["conversion_factor"] = conversion / by_points[0][:, 0]
     audiences["response_factor"] = (response + 1e-30) / (by_points[1][:, 0] + 1e-30)
     return audiences
@@ -130,3 +142,7 @@ def read_audiences(folder: Path) -> Records:
     """Every product's record, in the order of the products, from a run's `posterior` folder."""
     audiences = np.concatenate([np.load(path) for path in folder.iterdir() if path.name.startswith(FILE_PREFIX)])
     return audiences[np.argsort(audiences["index"])]
+
+
+def _standardise(points: Floats) -> Floats:
+    return (points - points.mean(axis=1, keepdims=True)) / (points.std(axis=1, keepdims=True) + 1e-9)

@@ -64,7 +64,7 @@ def product_columns(
     for first in range(0, len(records), PRODUCTS_AT_ONCE):
         part = slice(first, first + PRODUCTS_AT_ONCE)
         own, audience = records[part], audiences[part]
-        bought, response = point_means(audience["price"] / typical, audience, intercept_draws(shared, audience), slope)
+        bought, response = point_means(audience, intercept_draws(shared, audience), slope)
         bought = np.minimum(bought * audience["conversion_factor"][:, None], 1)
         response = slope * response * audience["response_factor"][:, None]
         all_bought += own["n_obs"] @ bought

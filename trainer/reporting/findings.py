@@ -21,6 +21,7 @@ from trainer.reporting.results import floats, without_spreadsheet_quotes
 from trainer.reporting.words import clipped
 
 Rows = NDArray[np.integer]
+PERIODS = {1: "hour", 24: "day", 168: "week", 730.5: "month"}  # by their hours
 POINTS = 2_000  # more dots than this only hide each other
 
 
@@ -54,6 +55,14 @@ class Findings:
     @property
     def offers(self) -> bool:
         return self.fitted.schema.calendar is None
+
+    @property
+    def period(self) -> str:
+        """What to call one period."""
+        calendar, time = self.fitted.schema.calendar, self.fitted.schema.columns.time.lower()
+        if calendar is None or calendar.days is None:
+            return time if time in PERIODS.values() else "period"
+        return PERIODS.get(round(24 * calendar.days, 1), "period")
 
     @property
     def has_elasticity(self) -> bool:
@@ -118,9 +127,12 @@ class Findings:
         return moved
 
     def label(self, series: int, length: int = 36) -> str:
-        """A series' ids. A bare number gets its column's name."""
-        ids = {name: self.fitted.series[name][series].as_py() for name in self.fitted.schema.columns.series}
-        return clipped(", ".join(named(*pair) for pair in ids.items()) or self.fitted.schema.columns.units, length)
+        return self.label_in(self.fitted.series, series, length)
+
+    def label_in(self, table: pa.Table, row: int, length: int = 36) -> str:
+        columns = self.fitted.schema.columns
+        ids = ", ".join(named(name, table[name][row].as_py()) for name in columns.series)
+        return clipped(ids or columns.units, length)
 
     def examples(self, count: int) -> Rows:
         """Series whose rows the run kept, from the best seller down to a slow one; unflagged ones if there are any."""
@@ -144,4 +156,5 @@ class Findings:
 
 
 def named(column: str, value: object) -> str:
+    """A bare number gets its column's name."""
     return f"{column} {value}" if str(value).isdigit() else str(value)

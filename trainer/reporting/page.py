@@ -5,7 +5,7 @@ import hashlib
 import json
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,16 +16,17 @@ from trainer.errors import InputError
 from trainer.reporting.figures.style import HALF, image_address
 
 
-@dataclass(frozen=True)
+@dataclass
 class Chart:
     kind: ClassVar[str] = "chart"
     title: str
     caption: str
-    figure: Figure
+    figure: InitVar[Figure]
+    address: str = field(init=False)
+    wide: bool = field(init=False)
 
-    @property
-    def wide(self) -> bool:
-        return self.figure.get_figwidth() > HALF
+    def __post_init__(self, figure: Figure) -> None:
+        self.address, self.wide = image_address(figure), figure.get_figwidth() > HALF
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Page:
     facts: Sequence[str]
     opening: Opening
     sections: Sequence[Section]
-    warnings: Sequence[str] = field(default_factory=list)
+    warnings: Sequence[str]
     alarm: str = ""
 
     @property
@@ -107,7 +108,6 @@ def write_page(page: Page, path: Path) -> Path:
     """Any earlier page stays until the new one is whole."""
     loader = PackageLoader("trainer.reporting")
     templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    templates.filters["image_address"] = image_address
     templates.policies["json.dumps_function"], templates.policies["json.dumps_kwargs"] = compact_json, {}
     script = loader.get_source(templates, "listing.js")[0].replace("\r\n", "\n")
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

@@ -1,6 +1,6 @@
 """Reading what other verbs wrote, in either export format."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ from trainer.data.writing import FORMATS
 from trainer.errors import InputError
 from trainer.inference.result import Floats
 
+ROWS_AT_ONCE = 1 << 18
+
 
 def find_result(given: str | Path, key: str, name: str, verb: str) -> Path:
     """The file itself, or the table called `name` in a verb's output folder."""
@@ -27,19 +29,23 @@ def find_result(given: str | Path, key: str, name: str, verb: str) -> Path:
     return path
 
 
-def read_result(path: Path, verb: str, needed: Sequence[str], ids: Sequence[str] = ()) -> pa.Table:
+def read_parts(path: Path, verb: str, numbers: Sequence[str], texts: Sequence[str]) -> Iterator[pa.Table]:
+    """A table that must have these columns, a bounded number of rows at a time."""
     with reading(str(path)), pa.OSFile(str(path)) as file:
         if path.suffix == ".csv":
-            converting = csv.ConvertOptions(column_types=dict.fromkeys(ids, pa.string()))
-            parsing = csv.ParseOptions(newlines_in_values=True)
-            table = without_spreadsheet_quotes(csv.read_csv(file, parse_options=parsing, convert_options=converting))
+            types = dict.fromkeys(numbers, pa.float64()) | dict.fromkeys((*texts, "note"), pa.string())
+            reading_options, parsing = csv.ReadOptions(block_size=1 << 24), csv.ParseOptions(newlines_in_values=True)
+            batches = csv.open_csv(file, reading_options, parsing, csv.ConvertOptions(column_types=types))
         else:
-            table = pq.ParquetFile(file).read()
-    if missing := [name for name in needed if name not in table.column_names]:
-        raise InputError(f"{path} has no column {missing[0]!r}. Give the output_dir of `{verb}` for this run's data.")
-    if not table.num_rows:
+            batches = pq.ParquetFile(file).iter_batches(ROWS_AT_ONCE)
+        rows = 0
+        for batch in batches:
+            if missing := [name for name in (*numbers, *texts) if name not in batch.column_names]:
+                raise InputError(f"{path} has no column {missing[0]!r}. Give what `{verb}` wrote for this run's data.")
+            table, rows = pa.Table.from_batches([batch]), rows + batch.num_rows
+            yield without_spreadsheet_quotes(table) if path.suffix == ".csv" else table
+    if not rows:
         raise InputError(f"{path} has no rows. Run `{verb}` again.")
-    return table
 
 
 def without_spreadsheet_quotes(table: pa.Table) -> pa.Table:
@@ -57,5 +63,8 @@ def floats(table: pa.Table, name: str) -> Floats:
 
 
 def read_prices(given: str | Path, ids: Sequence[str]) -> pa.Table:
-    needed = [*ids, "price", "recommended_price", "expected_gain", "p_gain", "binding"]
-    return read_result(find_result(given, "prices", "prices", "price"), "price", needed, [*ids, "binding", "note"])
+    path, numbers = (
+        find_result(given, "prices", "prices", "price"),
+        ["price", "recommended_price", "expected_gain", "p_gain"],
+    )
+    return pa.concat_tables(read_parts(path, "price", numbers, [*ids, "binding"]))

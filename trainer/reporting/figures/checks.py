@@ -9,7 +9,6 @@ from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, GREY, MID_BLUE, ORANGE, canvas, styled
 from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.predictive import LEVELS, Check
-from trainer.reporting.words import amount
 
 BINS = 15
 
@@ -27,9 +26,9 @@ def statistics(check: Check) -> Figure:
         panel.axvline(values[-1], color=ORANGE, linewidth=2, label="Observed")
         panel.set(title=statistic.name, xlabel=statistic.axis, yticks=[])
         panel.spines["left"].set_visible(False)
-        panel.locator_params("x", nbins=3, integer=bool(logarithmic))
+        panel.locator_params("x", nbins=4 if logarithmic else 3, integer=bool(logarithmic))
         if logarithmic:
-            panel.xaxis.set_major_formatter(lambda power, _: amount(10**power) if power < 7 else f"1e{power:.0f}")
+            panel.xaxis.set_major_formatter(lambda power, _: style.tick_text(10.0**power))
         elif statistic.form == "share":
             style.as_percent(panel.xaxis)
             if np.ptp(values) == 0:

@@ -117,7 +117,7 @@ def forecasts(findings: Findings, chosen: Rows) -> Figure:
                 panel.axvspan(
                     run[0] - half, run[-1] + half, fc=PALE_ORANGE, zorder=0, label=f"With {clipped(flags[0])}"
                 )
-        panel.set(title=findings.label(series, 80), ylabel=clipped(schema.columns.units, 20), ylim=(0, None))
+        panel.set(title=findings.label(series, 80), ylabel=f"Units per {findings.period}", ylim=(0, None))
     style.legend(figure)
     return figure
 
@@ -171,7 +171,7 @@ def components(findings: Findings, series: int) -> Figure:
         if name == "year":
             panel.set_xticks(np.arange(12) * 30.4, MONTHS)
         if name == "level":
-            panel.set(title="Underlying level", ylabel=f"{clipped(schema.columns.units, 20)} a period")
+            panel.set(title="Underlying level", ylabel=f"Units per {findings.period}")
         else:
             panel.set(title=f"Effect of {'the time of year' if name == 'year' else name}", ylabel="Change in units")
             panel.axhline(0, color=INK, linewidth=0.6)

@@ -9,7 +9,7 @@ from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, PALE_BLUE, canvas, styled
 from trainer.reporting.findings import Findings, Rows, named, sample_rows
 from trainer.reporting.results import floats
-from trainer.reporting.words import clipped, interval, number
+from trainer.reporting.words import interval, number
 
 MAX_GROUPS = 25
 DOTS_A_CURVE = 200
@@ -84,9 +84,7 @@ def demand_curves(findings: Findings, chosen: Rows) -> Figure:
     figure, axes = canvas(style.WIDE, 2.75 if len(chosen) > 3 else 3.3, len(chosen), 3)
     for at, (panel, series) in enumerate(zip(axes, chosen.tolist(), strict=True)):
         _demand_curve(panel, findings, series)
-        panel.set(
-            xlabel="Price", ylabel="" if at % 3 else f"{clipped(findings.fitted.schema.columns.units, 20)} a period"
-        )
+        panel.set(xlabel="Price", ylabel="" if at % 3 else f"Units per {findings.period}")
     style.legend(figure)
     return figure
 
@@ -109,7 +107,15 @@ def _demand_curve(panel: Axes, findings: Findings, series: int) -> None:
         own = own[sample_rows(len(own), DOTS_A_CURVE)]
         eta = findings.predictor.eta(sample.series[own], sample.slot[own], sample.columns[own])[0] + sample.offset[own]
         units = sample.units[own] * np.exp(usual + mean * (np.log(sample.price[own]) - record["mean_log_price"]) - eta)
-        panel.plot(sample.price[own], units, "o", color=GREY, markersize=3, alpha=0.45, label="Observed, adjusted")
+        panel.plot(
+            sample.price[own],
+            units,
+            "o",
+            color=GREY,
+            markersize=3,
+            alpha=0.45,
+            label="Observed, adjusted for other effects",
+        )
         top = max(top, np.quantile(units, 0.99))
     panel.fill_between(price, *edges, color=MID_BLUE, alpha=0.6, linewidth=0, label="95% interval of the elasticity")
     panel.plot(price, curve, color=BLUE, label="Expected units")

@@ -4,9 +4,11 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
+from trainer.reporting.backtests import FORECASTS, QUANTILES, Backtest
 from trainer.reporting.figures import style
-from trainer.reporting.figures.style import BLUE, INK, canvas, styled
-from trainer.reporting.findings import sample_rows
+from trainer.reporting.figures.dynamics import forecast_bands
+from trainer.reporting.figures.style import BLUE, GREY, INK, ORANGE, canvas, styled
+from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.results import floats
 
 
@@ -30,4 +32,37 @@ def price_gains(prices: pa.Table) -> Figure:
     panel.set(xlabel="Change in price", ylabel="Chance of a gain", ylim=(-0.03, 1.03))
     style.as_percent(panel.xaxis, signed=True)
     style.as_percent(panel.yaxis)
+    return figure
+
+
+@styled
+def backtest_errors(backtest: Backtest, findings: Findings) -> Figure:
+    figure, (panel,) = canvas(style.HALF, 3.2)
+    for (name, wape), colour in zip(backtest.wape.items(), (BLUE, ORANGE, GREY), strict=True):
+        width = 2.2 if colour == BLUE else 1.1
+        panel.plot(
+            1 + np.arange(len(wape)), wape, "o-", c=colour, linewidth=width, markersize=3.5, label=FORECASTS[name]
+        )
+    panel.set(xlabel=f"{findings.period.capitalize()}s ahead", ylabel="Error as a share of sales", ylim=(0, None))
+    panel.locator_params("x", integer=True, min_n_ticks=1)
+    style.as_percent(panel.yaxis)
+    style.legend(figure)
+    return figure
+
+
+@styled
+def backtest_examples(backtest: Backtest, findings: Findings) -> Figure:
+    figure, axes = canvas(style.WIDE, 2.9, len(backtest.examples))
+    for panel, rows in zip(axes, backtest.examples, strict=True):
+        ahead, quantiles = floats(rows, "horizon"), np.array([floats(rows, name) for name in QUANTILES])
+        if len(ahead) == 1:  # a band needs a width
+            forecast_bands(panel, ahead + np.array([-0.3, 0.3]), quantiles.repeat(2, axis=1))
+        else:
+            forecast_bands(panel, ahead, quantiles)
+        panel.plot(ahead, floats(rows, "actual"), "o", color=INK, markersize=4, label="Sold")
+        panel.set(title=findings.label_in(rows, 0), xlabel=f"{findings.period.capitalize()}s ahead", ylim=(0, None))
+        panel.locator_params("x", integer=True, min_n_ticks=1)
+        panel.margins(x=0.03)
+    axes[0].set_ylabel(f"Units per {findings.period}")
+    style.legend(figure)
     return figure

@@ -8,7 +8,7 @@ from trainer.data.arrays import factorize
 from trainer.inference.result import Floats
 from trainer.posterior.audiences import read_audiences
 from trainer.reporting.figures import style
-from trainer.reporting.figures.style import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, RULE, canvas, styled
+from trainer.reporting.figures.style import BLUE, GREEN, GREY, MID_BLUE, ORANGE, RULE, canvas, styled
 from trainer.reporting.findings import Findings, sample_rows
 
 SAMPLED_PRODUCTS = 500
@@ -77,7 +77,7 @@ def _products(panel: Axes, findings: Findings, price: Floats, heights: Floats, i
     shown, position = sample_rows(findings.count, SAMPLED_PRODUCTS), positions(findings)
     if interval:
         bounds = (findings.column(f"{interval}_{end}")[shown] for end in ("lower", "upper"))
-        panel.vlines(price[shown], *bounds, color=PALE_BLUE, linewidth=1.5, label="95% interval")
+        panel.vlines(price[shown], *bounds, color=MID_BLUE, alpha=0.6, linewidth=1.2, label="95% interval")
     for name, (colour, marker, label) in MARKS.items():
         if len(own := shown[position[shown] == name]):
             panel.plot(price[own], heights[own], marker, color=colour, markersize=5.5, label=label)

@@ -12,13 +12,14 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from trainer.data.arrays import to_numpy
 from trainer.data.schema import Schema
 from trainer.inference.result import Floats
-from trainer.reporting.words import amount, clipped, number
+from trainer.reporting.words import MINUS, clipped
 
 INK, GREY, RULE = "#1f2933", "#66727f", "#e4e8ec"
 BLUE, MID_BLUE, PALE_BLUE = "#1f5f99", "#8db6d9", "#d6e5f2"
@@ -80,7 +81,15 @@ def legend(figure: Figure) -> None:
         label: mark for panel in figure.axes for mark, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
     columns = len(marks) if figure.get_figwidth() > HALF else 2
-    figure.legend(marks.values(), marks, loc="outside upper left", ncols=columns, columnspacing=1.5, handlelength=1.6)
+    figure.legend(
+        marks.values(),
+        marks,
+        loc="outside upper left",
+        ncols=columns,
+        columnspacing=1.5,
+        handlelength=1.6,
+        markerscale=1.3,
+    )
 
 
 def name_rows(panel: Axes, names: list[str]) -> None:
@@ -105,11 +114,11 @@ def histogram(panel: Axes, values: Floats, span: tuple[float, float] | None = No
 
 
 def as_amounts(axis: Axis) -> None:
-    axis.set_major_formatter(lambda value, _: number(value, 0) if value % 1 == 0 and value < 1e12 else _short(value))
+    axis.set_major_formatter(lambda value, _: tick_text(value))
 
 
 def as_percent(axis: Axis, *, signed: bool = False) -> None:
-    axis.set_major_formatter(lambda share, _: f"{'+' if signed and share > 1e-9 else ''}{_short(100 * share)}%")
+    axis.set_major_formatter(lambda share, _: f"{'+' if signed and share > 1e-9 else ''}{tick_text(100 * share)}%")
 
 
 def as_log(panel: Axes, which: str) -> None:
@@ -132,7 +141,7 @@ def time_axis(panel: Axes, schema: Schema, slots: NDArray[np.integer]) -> NDArra
         panel.set_xlabel(clipped(schema.columns.time))
         panel.locator_params("x", integer=True)
         return to_numpy(schema.calendar.times(slots))
-    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6)
     panel.xaxis.set_major_locator(locator)
     formats = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%S"]
     firsts = ["", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
@@ -147,10 +156,13 @@ def image_address(figure: Figure) -> str:
     text = io.StringIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        FigureCanvasSVG(figure).print_svg(text, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue().replace("</svg>", f"{_BROWSER_FONT}</svg>")
     return f"data:image/svg+xml;base64,{base64.b64encode(svg[svg.index('<svg') :].encode()).decode()}"
 
 
-def _short(value: float) -> str:
-    return amount(0.0 if abs(value) < 1e-12 else value)
+def tick_text(value: float) -> str:
+    for size, suffix in ((1e12, ""), (1e9, "bn"), (1e6, "m")):
+        if abs(value) >= size:
+            return f"{value / size:.6g}{suffix}" if suffix else f"{value:.3g}"
+    return f"{0 if abs(value) < 1e-12 else value:,.6g}".replace("-", MINUS)

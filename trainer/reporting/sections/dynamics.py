@@ -27,9 +27,9 @@ def dynamics_section(findings: Findings, effects: dynamics.Effects) -> Section:
         title = "Each effect, across the series" if findings.count > 1 else "Each effect"
         blocks.append(Chart(title, caption, dynamics.effects(effects, findings.offers)))
     if not findings.offers and (model.config.name != "elasticity" or model.config.level):
-        periods = counted(dynamics.horizon(findings), "period")
+        periods = counted(dynamics.horizon(findings), findings.period)
         caption = (
-            f"The fit, and then a forecast of {periods} that assumes the prices and promotions of the last {periods} "
+            f"The fit, and then a forecast of {periods} that assumes the prices and other inputs of the last {periods} "
             "repeat. The predict command forecasts a plan of your own."
         )
         if findings.count > FORECASTS:

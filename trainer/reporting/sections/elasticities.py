@@ -26,7 +26,7 @@ def series_section(findings: Findings) -> Section:
         caption += sampled(POINTS, findings.count, "series")
         blocks.append(Chart("How much each one borrowed", caption, elasticities.borrowing(findings)))
     caption = (
-        "Expected sales in an average period, over the prices seen. Dots are observed periods, adjusted for season, "
+        f"Expected sales in an average {findings.period}, over the prices seen. Dots are observed sales, adjusted for season, "
         "promotions and the model's other effects."
     )
     if findings.count > CURVES:
@@ -56,6 +56,6 @@ def _precision(findings: Findings) -> Verdict:
     detail = f"{'The typical' if findings.count > 1 else 'The'} 95% interval is ±{number(reach)}."
     if findings.count > 1 and not findings.offers:
         borrowed = (findings.column("prior_share") > 0.5).mean()
-        detail += f" {percent(borrowed)} of series rest more on their group than on their own sales."
+        detail += f" {percent(borrowed)} of series borrow most of theirs from their group." if borrowed >= 0.01 else ""
     title = "Single elasticities are fairly precise" if sound else "Single elasticities are uncertain"
     return Verdict(sound, title, detail)

@@ -12,15 +12,13 @@ from trainer.reporting.figures import checks, graph
 from trainer.reporting.findings import Findings
 from trainer.reporting.listing import Column, listing
 from trainer.reporting.page import Block, Chart, Listing, Section, Table, Verdict
-from trainer.reporting.words import amount, counted, percent
+from trainer.reporting.words import counted, percent
 
 MOSTLY_USED = 0.95
 DIAGNOSTICS = {
-    "max_r_hat": "Largest R-hat (near 1 is good)",
-    "min_ess": "Smallest effective sample size",
+    "r_hat": "Largest R-hat (near 1 is good)",
+    "ess": "Smallest effective sample size",
     "divergences": "Divergences (none is good)",
-    "chains": "Chains",
-    "draws": "Draws a chain",
 }
 
 
@@ -28,7 +26,7 @@ def method_section(findings: Findings) -> Section:
     summary, fitted = findings.run.summary, findings.fitted
     blocks: list[Block] = [rows_table(summary["rows_read"], summary["dropped"])]
     if summary["inference"] == "nuts":
-        rows = [(title, amount(summary[key])) for key, title in DIAGNOSTICS.items() if summary.get(key) is not None]
+        rows = [(title, f"{summary[key]:,g}") for key, title in DIAGNOSTICS.items() if summary.get(key) is not None]
         blocks.append(Table("Convergence", "Diagnostics of the NUTS sampler.", ("Measure", "Value"), rows, wide=False))
     elif findings.epochs:
         caption = "The fit stops when a pass through the data hardly moves the estimates."
@@ -55,7 +53,7 @@ def rows_verdict(read: int, dropped: Mapping[str, int]) -> Verdict:
 
 
 def graph_chart(model: Model, schema: Schema, tree: Tree) -> Chart:
-    caption = "Each box is drawn around the one that points to it. Shaded boxes are your data; the rest is estimated."
+    caption = "An arrow shows what depends on what. Shaded boxes are your data; the rest is estimated."
     return Chart("The model", caption, graph.graph(model, schema, tree))
 
 

@@ -27,7 +27,7 @@ def opening(findings: Findings, effects: Effects) -> Opening:
     if not findings.has_elasticity:
         return _without_prices(findings, effects)
     overall, model = findings.overall, findings.fitted.model
-    sales = "purchases" if findings.offers else "units sold"
+    sales = "purchases" if findings.offers else "a typical series' sales" if findings.count > 1 else "sales"
     change = "lowers" if overall.mean < 0 else "raises"
     headline = f"A 1% price rise {change} {sales} by about {number(abs(overall.mean), 1 + (abs(overall.mean) < 1))}%"
     if _prices_are_silent(findings):
@@ -40,16 +40,18 @@ def opening(findings: Findings, effects: Effects) -> Opening:
         headline = "These data do not show that a price rise lowers sales"
         lead = "The interval for the overall elasticity includes zero."
     elif overall.upper < ELASTIC:
-        lead = "Demand is elastic: a price rise lowers revenue, though it may still raise profit."
+        lead = "Typical demand is elastic: a price rise lowers revenue, though it may still raise profit."
     elif overall.lower > ELASTIC:
-        lead = "Demand is inelastic: a small price rise raises revenue."
+        lead = "Typical demand is inelastic: a small price rise raises revenue."
     else:
         lead = "Whether a price rise would raise or lower revenue is still open."
-    if findings.count > 1:
-        lead += f" This is the overall picture; {'products' if findings.offers else 'single series'} differ."
-        if model.effect is not None and not findings.offers:
+    if findings.count > 1 and not findings.offers:
+        if findings.volume.any():
+            weighted = number(np.average(findings.column("elasticity"), weights=findings.volume))
+            lead += f" Series differ: weighted by units sold, their elasticity is {weighted}."
+        if model.effect is not None:
             peers = f"the rest of its {clipped(model.levels[-1])}" if model.levels else "the others"
-            lead += f" It is the effect of moving one series' price against {peers} in the same period."
+            lead += f" These are effects of moving one series' price against {peers} in the same {findings.period}."
     tiles = [Tile("Overall elasticity", number(overall.mean), f"95% interval {interval(overall.lower, overall.upper)}")]
     return Opening(headline, lead, tiles + (_offer_tiles(findings) if findings.offers else _series_tiles(findings)))
 
@@ -93,7 +95,7 @@ def _offer_tiles(findings: Findings) -> list[Tile]:
         Tile(
             "Spread of customers' budgets",
             amount(budget.mean),
-            f"sd in money; {amount(budget.lower)} to {amount(budget.upper)}",
+            f"sd in money, 95%: {amount(budget.lower)} to {amount(budget.upper)}",
         ),
     ]
 
@@ -101,9 +103,11 @@ def _offer_tiles(findings: Findings) -> list[Tile]:
 def _without_prices(findings: Findings, effects: Effects) -> Opening:
     typical = amount(float(np.median(findings.volume / findings.column("n_obs"))))
     subject = "The typical series sells" if findings.count > 1 else "Sales average"
-    tiles = [Tile(f"{clipped(findings.fitted.schema.columns.units)} a period", typical, "average of the median series")]
+    tiles = [
+        Tile(f"Units per {findings.period}", typical, "for the median series" if findings.count > 1 else "on average")
+    ]
     change = np.expm1(np.median(effects.values, axis=0))
     for at in np.argsort(-np.abs(change))[:3]:
         tiles.append(Tile(clipped(effects.names[at]), percent(change[at], signed=True), "typical effect on units"))
     lead = "The fit has no prices, so this page shows what else moves sales, and no elasticities."
-    return Opening(f"{subject} {typical} a period", lead, tiles)
+    return Opening(f"{subject} {typical} per {findings.period}", lead, tiles)

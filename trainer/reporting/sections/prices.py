@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from trainer.data.arrays import factorize
 from trainer.reporting.figures import outcomes
-from trainer.reporting.findings import POINTS
+from trainer.reporting.findings import POINTS, Findings
 from trainer.reporting.listing import Column, listing
 from trainer.reporting.page import Chart, Section, Table
 from trainer.reporting.results import floats
@@ -28,9 +28,12 @@ REASONS = {
 }
 
 
-def prices_section(table: pa.Table, offers: bool) -> Section:
+def prices_section(table: pa.Table, findings: Findings) -> Section:
     price, new, gain = (floats(table, name) for name in ("price", "recommended_price", "expected_gain"))
-    change, span = new / price - 1, "over as many offers as were fitted" if offers else "a period"
+    change, span = (
+        new / price - 1,
+        "over as many offers as were fitted" if findings.offers else f"per {findings.period}",
+    )
     lead = (
         f"Of {len(price):,} prices, {(change > 0).sum():,} should rise, {(change < 0).sum():,} fall and "
         f"{(change == 0).sum():,} stay. The expected gain is {amount(float(np.nansum(gain)))} {span}, in the currency "

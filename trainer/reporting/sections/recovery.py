@@ -13,7 +13,7 @@ LEAST_COVERED = 0.9  # by 95% intervals
 
 def recovery_section(truth: Truth) -> Section:
     findings, count, blocks, verdicts = truth.findings, len(truth.series), list[Block](), []
-    lead = "The true values are known, so the estimates can be marked."
+    lead = "The true values are known, so the estimates can be checked."
     if count < findings.count:
         lead += f" The truth has {count:,} of the {findings.count:,} series."
     scored = truth.others

@@ -43,9 +43,11 @@ def tables_section(findings: Findings) -> Section:
     verdict = Verdict(True, "No series is flagged", "None has a known problem, such as a price that never changed.")
     if flagged:
         title = f"{flagged:,} of {findings.count:,} series {'is' if flagged == 1 else 'are'} flagged"
-        detail = "Look at the Flag column of the table before you act on a single estimate."
+        detail = "Check the Flag column of the table before you act on a single estimate."
+        if flagged <= MOSTLY_SOUND * findings.count:
+            title = f"Only {title}"
         verdict = Verdict(flagged <= MOSTLY_SOUND * findings.count, title, detail)
-    return Section("tables", "Look up", "", blocks, [verdict])
+    return Section("tables", "Tables", "", blocks, [verdict])
 
 
 def spaced(texts: pa.ChunkedArray) -> pa.ChunkedArray:

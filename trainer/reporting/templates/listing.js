@@ -33,6 +33,7 @@ function setUp(listing) {
       row.values.forEach((value, at) => {
         const cell = line.insertCell();
         cell.className = isText[at] ? "text" : "number";
+        cell.classList.toggle("long", isText[at] && value.length > 28);
         cell.textContent = value === null ? "" : FORMS[columns[at].form](value);
       });
     }

@@ -1,0 +1,59 @@
+"""A backtest's output, reduced in one pass to what the page shows."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.data.arrays import from_numpy
+from trainer.data.keys import match
+from trainer.errors import InputError
+from trainer.inference.result import Floats
+from trainer.reporting.results import find_result, floats, read_parts
+
+QUANTILES = ("q05", "q25", "q50", "q75", "q95")
+FORECASTS = {"q50": "This model", "seasonal_naive": "Same as last season", "recent_median": "Median of recent sales"}
+SCORES = ("status", "horizon", "folds", "wape", "crps", "coverage_50", "coverage_90", "rows_scored", "baselines")
+EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Backtest:
+    summary: dict[str, Any]
+    wape: dict[str, Floats]  # for each of FORECASTS, by periods ahead; NaN where nothing sold
+    examples: list[pa.Table]  # a few series' rows in the first fold
+
+
+def read_backtest(given: str | Path, ids: Sequence[str]) -> Backtest:
+    path = find_result(given, "backtest", "backtest", "backtest")
+    try:
+        stored = json.loads(path.with_name("summary.json").read_text(encoding="utf-8"))
+        summary = {key: stored[key] for key in SCORES}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path.parent} has no summary.json of a backtest. Run `backtest` again.") from None
+    sums, examples = np.zeros((1 + len(FORECASTS), summary["horizon"])), list[pa.Table]()
+    for part in read_parts(path, "backtest", ["fold", "horizon", "actual", *QUANTILES, *FORECASTS], ids):
+        ahead, actual = floats(part, "horizon").astype(np.int64) - 1, floats(part, "actual")
+        scored = floats(part, "censored") == 0
+        for total, values in zip(
+            sums, (actual, *(np.abs(floats(part, name) - actual) for name in FORECASTS)), strict=True
+        ):
+            total += np.bincount(ahead[scored], values[scored], len(total))[: len(total)]
+        examples = examples or _examples(part, ids)
+    return Backtest(
+        summary, dict(zip(FORECASTS, sums[1:] / np.where(sums[0] > 0, sums[0], np.nan), strict=True)), examples
+    )
+
+
+def _examples(part: pa.Table, ids: Sequence[str]) -> list[pa.Table]:
+    """Spread by forecast volume, so that the outcome has no say in which are shown."""
+    fold = floats(part, "fold")
+    part = part.filter(from_numpy(fold == fold[0]))
+    firsts, series = np.unique(match(part, part, ids), return_inverse=True)
+    ranked = np.argsort(-np.bincount(series, floats(part, "q50")), kind="stable")
+    places = np.unique(np.linspace(0, max(0.7 * (len(firsts) - 1), min(EXAMPLES, len(firsts)) - 1), EXAMPLES).round())
+    return [part.filter(from_numpy(series == ranked[int(place)])) for place in places]

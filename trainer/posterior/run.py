@@ -1,18 +1,22 @@
 """A finished fit, read from its folder."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
-from trainer.data.sources import local_path
+from trainer.data.sources import Source, local_path
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
+
+if TYPE_CHECKING:
+    from trainer.posterior.draws import Draws
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
@@ -40,6 +44,22 @@ class Run:
             raise InputError(f"{self.path} has no table {name!r}. It has: {', '.join(paths)}.")
         files = sorted(paths[name].iterdir()) if paths[name].is_dir() else [paths[name]]
         return pa.concat_tables(map(self._read, files), promote_options="permissive")
+
+    def draws(self, n: int | None = None, *, series: Source | Sequence[Any] | None = None, seed: int = 0) -> "Draws":
+        """Joint posterior draws, in the units of the tables: 1,000 by default, or all that a NUTS run made.
+
+        `series` keeps only some series and the groups above them. Give a table with their id columns, or a list of
+        ids, which are tuples if there are several such columns.
+        """
+        from trainer.posterior.draws import draw
+
+        return draw(load(self), n, series, seed)
+
+    def to_arviz(self, n: int | None = None, *, series: Source | Sequence[Any] | None = None, seed: int = 0) -> Any:
+        """`draws` as an `arviz.InferenceData`. It needs this package's `arviz` extra."""
+        from trainer.posterior.draws import inference_data
+
+        return inference_data(load(self), self.draws(n, series=series, seed=seed))
 
     def _read(self, path: Path) -> pa.Table:
         with pa.OSFile(str(path)) as file:

@@ -1,0 +1,198 @@
+"""Joint posterior draws in the user's names and units."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trainer.data.arrays import from_numpy, from_texts, table_of
+from trainer.data.keys import match
+from trainer.data.requests import read_keyed
+from trainer.data.sources import Source
+from trainer.errors import InputError
+from trainer.inference.result import Floats
+from trainer.posterior import audiences
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.unknowns import CHAINS_FILE, Unknowns, ancestry, from_chains, from_gaussian, keep_negative
+
+DEFAULT_DRAWS = 1_000
+MAX_VALUES = 100_000_000
+PRODUCTS_AT_ONCE = 16
+
+
+@dataclass(frozen=True, repr=False)
+class Draws:
+    """Arrays whose first axis is the draw. What the model lacks is None, or absent from its dictionary."""
+
+    series: pa.Table  # the ids and levels of the series drawn
+    terms: tuple[str, ...]
+    groups: dict[str, list[str]]  # for each level from `global` down, the labels of the groups above those series
+    slots: pa.Table | None  # the periods or customers of `effects`
+    coefficients: Floats  # draw x series x term
+    elasticity: Floats | None  # draw x series
+    group_elasticity: dict[str, Floats]  # for each level: draw x group
+    effects: Floats | None  # draw x finest group x slot: on log units for periods, in money for customers
+    dispersion: Floats | None  # draw x series
+    hyperparameters: dict[str, Floats]  # named as in their table
+    chains: int  # the draws are this many equal chains, one after another
+    diverged: NDArray[np.bool_] | None  # for NUTS
+
+    def __repr__(self) -> str:
+        return "Draws({:,} draws of {:,} series and {:,} terms)".format(*self.coefficients.shape)
+
+
+def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | None, seed: int) -> Draws:
+    for name, value, least in (("n", 1 if count is None else count, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} is {value!r}: give a whole number of at least {least}.")
+    model, members, rng = fitted.model, ancestry(fitted, _select(fitted, series)), np.random.default_rng(seed)
+    if (fitted.folder / CHAINS_FILE).exists():
+        unknowns = from_chains(fitted, members, count, rng)
+    else:
+        count, effects = count or DEFAULT_DRAWS, fitted.shared.effects
+        each = sum(map(len, members)) * (len(model.columns) + 2)
+        each += 0 if effects is None else len(members[-2]) * effects.mean.shape[1]
+        if count * each > MAX_VALUES:
+            raise InputError(
+                f"{count:,} draws of {len(members[-1]):,} series are {count * each:,} numbers; the limit is "
+                f"{MAX_VALUES:,}. Choose fewer with series=, or ask for n={max(MAX_VALUES // each, 1)} or less."
+            )
+        unknowns = from_gaussian(fitted, members, count, rng)
+    if model.elasticity is not None and model.config.negative_elasticity:
+        keep_negative(fitted, members, unknowns)
+
+    shown = np.array([term.steps_beyond is None for term in model.terms for _ in term.columns])
+    coefficients = unknowns.levels[-1] @ model.to_user()[shown].T
+    coefficients[..., 0] += np.log(model.unit)
+    hyperparameters, effects, slots = _hyperparameters(fitted, unknowns), unknowns.effects, None
+    elasticities = [level[..., model.elasticity] for level in unknowns.levels if model.elasticity is not None]
+    if effects is not None and (calendar := fitted.schema.calendar) is not None:
+        slots = table_of({fitted.schema.columns.time: calendar.times(np.arange(calendar.length))}, calendar.length)
+    elif effects is not None:
+        sensitivity = -unknowns.levels[0][:, 0, audiences.SLOPE] / fitted.schema.typical_price
+        money = {"price_sensitivity": sensitivity, "customer_sd": hyperparameters["spread[customer]"] / sensitivity}
+        hyperparameters, effects, slots = (
+            money | hyperparameters,
+            effects / sensitivity[:, None, None],
+            fitted.customers,
+        )
+        elasticities = [_offer_elasticities(fitted, members[-1], unknowns)]
+    tree = fitted.tree
+    return Draws(
+        series=fitted.series.take(from_numpy(members[-1])) if fitted.series.num_columns else fitted.series,
+        terms=tuple(model.columns[at] for at in np.flatnonzero(shown)),
+        groups={name: [tree.labels[depth][at] for at in members[depth]] for depth, name in enumerate(tree.names)},
+        slots=slots,
+        coefficients=coefficients,
+        elasticity=elasticities[-1] if elasticities else None,
+        group_elasticity=dict(zip(tree.names, elasticities[:-1], strict=False)),
+        effects=effects,
+        dispersion=None if unknowns.log_dispersion is None else np.exp(unknowns.log_dispersion),
+        hyperparameters=hyperparameters,
+        chains=unknowns.chains or 1,
+        diverged=unknowns.diverged,
+    )
+
+
+def inference_data(fitted: Fitted, draws: Draws) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # its notice of its own next release
+            import arviz
+    except ImportError:
+        raise InputError("to_arviz needs ArviZ: install this package's arviz extra.") from None
+
+    coords = {"series": _labels(draws.series, fitted.schema.columns.series), "term": list(draws.terms)}
+    coords |= {f"group[{level}]": labels for level, labels in draws.groups.items()}
+    variables: dict[str, tuple[Any, list[str]]] = {
+        "coefficients": (draws.coefficients, ["series", "term"]),
+        "elasticity": (draws.elasticity, ["series"]),
+        "dispersions": (draws.dispersion, ["series"]),
+        **{f"elasticity[{level}]": (values, [f"group[{level}]"]) for level, values in draws.group_elasticity.items()},
+        **{name: (values, []) for name, values in draws.hyperparameters.items()},
+    }
+    if draws.slots is not None and (effect := fitted.model.effect) is not None:
+        coords[effect.name] = _labels(draws.slots, draws.slots.column_names)
+        variables[f"{effect.name}_effects"] = (draws.effects, [f"group[{fitted.tree.names[-1]}]", effect.name])
+    variables = {name: variable for name, variable in variables.items() if variable[0] is not None}
+
+    def by_chain(values: Any) -> Any:
+        return values.reshape(draws.chains, -1, *values.shape[1:])
+
+    return arviz.from_dict(
+        posterior={name: by_chain(values) for name, (values, _) in variables.items()},
+        sample_stats=None if draws.diverged is None else {"diverging": by_chain(draws.diverged)},
+        coords=coords,
+        dims={name: dims for name, (_, dims) in variables.items()},
+    )
+
+
+def _select(fitted: Fitted, wanted: Any) -> NDArray[np.integer]:
+    if wanted is None:
+        return np.arange(fitted.series.num_rows)
+    names = fitted.schema.columns.series
+    if not names:
+        raise InputError("This run has one series, without ids. Leave series= out.")
+    if isinstance(wanted, os.PathLike) or hasattr(wanted, "columns"):
+        table = read_keyed(wanted, names, [], [], fitted.reading)
+    else:
+        listed = [wanted] if isinstance(wanted, str | Integral) else list(wanted)
+        ids = [tuple(one) if isinstance(one, tuple | list) else (one,) for one in listed]
+        if not ids or any(len(one) != len(names) for one in ids):
+            raise InputError(f"series= takes a table, or a list with ({', '.join(names)}) for each series.")
+        texts = (from_texts([str(value) for value in column]) for column in zip(*ids, strict=True))
+        table = table_of(dict(zip(names, texts, strict=True)), len(ids))
+    found = match(table, fitted.series, names)
+    if (found < 0).any():
+        named = ", ".join(f"{name}={table[name][int(found.argmin())]}" for name in names)
+        raise InputError(f"This run has no series with {named}. Its series table lists those it has.")
+    return found[np.sort(np.unique(found, return_index=True)[1])]
+
+
+def _hyperparameters(fitted: Fitted, unknowns: Unknowns) -> dict[str, Floats]:
+    model, prior, hyper = fitted.model, fitted.prior, unknowns.hyper.T
+    values = np.where((np.arange(len(hyper)) == prior.correlation)[:, None], np.tanh(hyper), np.exp(hyper))
+    for spreads in prior.levels:  # a numeric covariate's spreads, like its effect, are per unit of the covariate
+        for term, span in zip(model.terms, model.spans, strict=True):
+            if len(term.columns) == 1 and term.to_user is not None and spreads.index[span.start] >= 0:
+                values[spreads.index[span.start]] *= term.to_user[0, 0]
+    top = model.to_user() @ unknowns.levels[0][:, 0].T
+    top[0] += np.log(model.unit)
+    varies = np.any([spreads.varies for spreads in prior.levels], axis=0)
+    names = [f"mean[{column}]" if varies[at] else column for at, column in enumerate(model.columns)]
+    return dict(zip(prior.hyper_names, values, strict=True)) | {
+        names[at]: top[at] for at in np.flatnonzero(prior.top_sd)
+    }
+
+
+def _offer_elasticities(fitted: Fitted, products: NDArray[np.integer], unknowns: Unknowns) -> Floats:
+    """Given the slope, the intercept of a product's audience is taken to move with the product's baseline."""
+    described, records = (
+        audiences.read_audiences(fitted.folder)[products],
+        fitted.records(products, ["mean", "covariance"]),
+    )
+    mean, variance = audiences.slope_posterior(fitted.shared)
+    slope, own = unknowns.levels[0][:, 0, audiences.SLOPE], records["covariance"][:, 0]
+    moved, link = (slope[:, None] - mean) / variance, described["intercept_covariance"]
+    surprise = unknowns.levels[-1][..., 0] - records["mean"][:, 0] - moved * own[:, audiences.SLOPE]
+    left = np.maximum(described["intercept_variance"] - link**2 / variance, 0)
+    left /= np.maximum(own[:, 0] - own[:, audiences.SLOPE] ** 2 / variance, 1e-12)
+    intercept = (described["intercept"] + moved * link + surprise * np.sqrt(left)).T
+    elasticity = np.empty_like(intercept)
+    for first in range(0, len(products), PRODUCTS_AT_ONCE):
+        part = slice(first, first + PRODUCTS_AT_ONCE)
+        bought, response = audiences.point_means(described[part], intercept[part], slope)
+        bought = np.minimum(bought * described["conversion_factor"][part, None], 1)
+        elasticity[part] = slope * response * described["response_factor"][part, None] / bought
+    return elasticity.T
+
+
+def _labels(table: pa.Table, names: Sequence[str]) -> list[Any]:
+    columns = [table[name].to_pylist() for name in names] or [["all"]]
+    return columns[0] if len(columns) == 1 else [" / ".join(map(str, ids)) for ids in zip(*columns, strict=True)]

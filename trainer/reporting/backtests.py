@@ -16,8 +16,19 @@ from trainer.inference.result import Floats
 from trainer.reporting.results import find_result, floats, read_parts
 
 QUANTILES = ("q05", "q25", "q50", "q75", "q95")
-FORECASTS = {"q50": "This model", "seasonal_naive": "Same as last season", "recent_median": "Median of recent sales"}
-SCORES = ("status", "horizon", "folds", "wape", "crps", "coverage_50", "coverage_90", "rows_scored", "baselines")
+FORECASTS = {"q50": "This model", "seasonal_naive": "Seasonal naive", "recent_median": "Recent median"}
+SCORES = (
+    "status",
+    "horizon",
+    "season",
+    "folds",
+    "wape",
+    "crps",
+    "coverage_50",
+    "coverage_90",
+    "rows_scored",
+    "baselines",
+)
 EXAMPLES = 3
 
 

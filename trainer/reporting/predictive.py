@@ -1,6 +1,6 @@
 """Predictive checks: sales simulated from the priors or the posterior, beside those observed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +8,10 @@ import numpy as np
 from trainer.data.hierarchy import Tree
 from trainer.inference.result import Floats
 from trainer.models.model import Model
-from trainer.models.program import Program, prior_predictive
 from trainer.models.program_data import from_sample
 from trainer.posterior.digest import Sample
-from trainer.reporting.findings import Findings, sample_rows
+from trainer.reporting.findings import Findings, Rows, sample_rows
+from trainer.reporting.prior_draws import prior_draws
 from trainer.reporting.words import amount, percent
 
 CHECKED_ROWS = 12_000
@@ -108,13 +108,8 @@ class Check:
 
 def check_priors(model: Model, tree: Tree, slots: int, sample: Sample, seed: int = 0) -> Check:
     rows = _thinned(sample)
-    data = from_sample(model, tree, slots, rows)
-    if model.effect is not None and model.effect.name == "customer":  # draw only those who are in the sample
-        customers, slot = np.unique(data.slot, return_inverse=True)
-        data = replace(data, slots=len(customers), slot=slot)
-    with np.errstate(all="ignore"):  # wide priors overflow
-        simulated = prior_predictive(Program(model, data), DRAWS, seed)
-    return Check(model, rows, rows.units.astype(np.float64), np.nan_to_num(simulated, nan=1e100).clip(max=1e100))
+    simulated = prior_draws(model, from_sample(model, tree, slots, rows), DRAWS, seed)
+    return Check(model, rows, rows.units.astype(np.float64), simulated)
 
 
 def check_run_priors(findings: Findings) -> Check:
@@ -142,7 +137,7 @@ def simulate_rows(findings: Findings, rows: Sample, draws: int) -> Floats:
     return fitted.model.likelihood.sample(rng, eta.clip(-100, 100), dispersion) * fitted.model.unit
 
 
-def take_rows(sample: Sample, rows: np.ndarray) -> Sample:
+def take_rows(sample: Sample, rows: Rows) -> Sample:
     return Sample(**{name: values[rows] for name, values in vars(sample).items()})
 
 

@@ -21,7 +21,7 @@ from trainer.reporting.predictive import LEVELS
 from trainer.reporting.results import find_result, floats
 
 SHARED = ("price_sensitivity", "customer_sd", "cross_elasticity")
-RESAMPLES, RESAMPLED_SERIES = 400, 2_000
+RESAMPLES, RESAMPLED_SERIES = 1_000, 1_000
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ from pathlib import Path
 
 from trainer import config
 from trainer.data.load import read_panel
-from trainer.data.sources import Source, local_path
-from trainer.errors import InputError
+from trainer.data.sources import Source
 from trainer.models.declarations import declaration
 from trainer.posterior.digest import own_digest
 from trainer.posterior.summary import describe_data
-from trainer.reporting.page import Opening, Page, Section, Tile, write_page
+from trainer.reporting.page import Block, Opening, Page, Section, Tile, page_path, write_page
 from trainer.reporting.predictive import check_priors
 from trainer.reporting.sections.checks import prior_chart, prior_verdict, prior_warnings, scope
 from trainer.reporting.sections.method import graph_chart, rows_table, rows_verdict
@@ -36,14 +35,9 @@ def prior_check(
 
     Nothing is fitted. A warning is logged for each way in which the priors make the observed sales implausible.
     """
-    folder, columns, reading = (
-        local_path(output_dir, "output_dir"),
-        columns or config.Columns(),
-        reading or config.ReadOptions(),
-    )
-    job = Job(data, folder, columns, reading, named(config.ModelConfig, model), seed=seed)
-    if folder.is_file():
-        raise InputError(f"output_dir {folder} is a file. Name a folder.")
+    path = page_path(output_dir, "prior_check.html")
+    columns, reading = columns or config.Columns(), reading or config.ReadOptions()
+    job = Job(data, path.parent, columns, reading, named(config.ModelConfig, model), seed=seed)
     offers, cluster = declaration(job.model).offers, start(job.cluster)
     panel = read_panel(data, columns, reading, offers=offers)
     with contextlib.closing(panel.rows):
@@ -65,14 +59,14 @@ def prior_check(
     lead = (
         "Nothing has been fitted yet. This page compares your table with sales simulated from the model's assumptions."
     )
-    method = [rows_table(audit.rows_read, audit.dropped), graph_chart(declared, panel.schema, tree)]
+    method: list[Block] = [rows_table(audit.rows_read, audit.dropped), graph_chart(declared, panel.schema, tree)]
     sections = [
         Section("checks", "Prior check", scope(check, audit.rows_used), [prior_chart(check)], [verdict]),
         Section("method", "Data and model", "", method, [rows_verdict(audit.rows_read, audit.dropped)]),
     ]
     about = facts(job.model.name, panel.schema, panel.series.num_rows)
     page = Page("Prior check", about, Opening(verdict.title, lead, tiles), sections, warnings)
-    path = write_page(page, folder / "prior_check.html")
+    write_page(page, path)
     for warning in warnings:
         log.warning(warning)
     log.info(f"{verdict.title}.\nPrior check: {path}")

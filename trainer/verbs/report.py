@@ -1,17 +1,16 @@
 """The `report` verb."""
 
 import logging
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from trainer.data.sources import Source, local_path
+from trainer.data.sources import Source
 from trainer.posterior.run import Run, open_run
 from trainer.reporting.backtests import read_backtest
 from trainer.reporting.figures.dynamics import effects_of
 from trainer.reporting.findings import Findings
-from trainer.reporting.page import Page, write_page
+from trainer.reporting.page import Page, page_path, write_page
 from trainer.reporting.predictive import check_posterior, check_run_priors
 from trainer.reporting.results import read_prices
 from trainer.reporting.sections.backtest import backtest_section
@@ -43,15 +42,13 @@ def report(
     `backtest` and `prices` are the output folders of `backtest` and `price`.
     """
     findings = Findings(open_run(run))
-    path = (findings.run.path if output_dir is None else local_path(output_dir, "output_dir")) / "report.html"
+    path = page_path(findings.run.path if output_dir is None else output_dir, "report.html")
     summary, schema = findings.run.summary, findings.fitted.schema
     known = None if truth is None else read_truth(findings, truth)
     advice = None if prices is None else read_prices(prices, schema.columns.series)
     held_out = None if backtest is None else read_backtest(backtest, schema.columns.series)
 
-    # The matrices are too small for BLAS threads. The prior check mostly waits for JAX's compiler, so it runs aside.
-    with threadpool_limits(1), ThreadPoolExecutor(1) as aside:
-        prior = aside.submit(check_run_priors, Findings(findings.run))
+    with threadpool_limits(1):  # the matrices are too small for BLAS threads
         effects, sections = effects_of(findings), []
         if findings.has_elasticity:
             sections.append(offers_section(findings) if findings.offers else series_section(findings))
@@ -62,8 +59,8 @@ def report(
             sections.append(backtest_section(held_out, findings))
         if known is not None:
             sections.append(recovery_section(known))
-        posterior, method = check_posterior(findings), method_section(findings)
-        sections += [checks_section(prior.result(), posterior, summary["rows_used"]), method]
+        sections.append(checks_section(check_run_priors(findings), check_posterior(findings), summary["rows_used"]))
+        sections.append(method_section(findings))
     page = Page(
         title=f"Demand report: {findings.run.path.resolve().name}",
         facts=facts(summary["model"], schema, findings.count),

@@ -77,7 +77,7 @@ def observed_and_fitted(check: Check) -> Figure:
         panel.set(xlabel="Fitted units (log scale)", ylabel="Observed units")
     panel.plot(span, span, color=GREY, linewidth=1, linestyle="--")
     panel.plot(
-        *averages, "o", color=BLUE, markersize=6, label=f"Average of like {'offers' if check.offers else 'rows'}"
+        *averages, "o", color=BLUE, markersize=6, label=f"Average of similar {'offers' if check.offers else 'rows'}"
     )
     panel.set(xlim=span, ylim=span)
     style.legend(figure)
@@ -99,7 +99,7 @@ def _ticks(low: float, high: float, unit: float) -> list[float]:
     """Round numbers for a scale that is linear near zero and logarithmic above `unit`."""
     powers = 10.0 ** np.arange(np.round(np.log10(max(low, unit))) - (low > unit), np.log10(high) + 1)
     ticks = [0.0]
-    for steps in ((1,), (1, 2, 5), (1, 1.5, 2, 3, 4, 5, 7)):
+    for steps in ((1,), (1, 2, 5), (1, 1.5, 2, 3, 5, 7), np.arange(1, 10, 0.5)):
         ticks = [tick for tick in (0, *np.outer(powers, steps).ravel()) if low <= tick <= high]
         if len(ticks) >= 4:
             break

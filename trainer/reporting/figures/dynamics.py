@@ -30,6 +30,7 @@ _PROMOTION = re.compile("promo|deal|feat|discount|display|offer|campaign", re.IG
 class Effects:
     names: list[str]
     values: Floats  # sampled series x effect, on the model's log or log-odds scale
+    lone: bool  # there is one series, so the values are draws from its posterior
     total: int  # before the smallest were left out
 
 
@@ -46,22 +47,27 @@ def effects_of(findings: Findings) -> Effects:
             names += [column.replace("=", ": ", 1) for column in term.columns]
             weights += list(to_user[span])
     means = findings.fitted.records(sample_rows(findings.count, SAMPLED_SERIES), ["mean"])["mean"]
+    if lone := findings.count == 1:
+        covariance = findings.fitted.records(np.zeros(1, np.int64), ["covariance"])["covariance"][0]
+        noise = np.random.default_rng(0).multivariate_normal(0 * means[0], covariance, 1_000, check_valid="ignore")
+        means = means + np.vstack([noise, -noise])
     values = means @ np.reshape(weights, (len(names), len(to_user))).T
     largest = np.sort(np.argsort(-np.abs(values).mean(axis=0), kind="stable")[:MAX_EFFECTS])
-    return Effects([names[at] for at in largest], values[:, largest], len(names))
+    return Effects([names[at] for at in largest], values[:, largest], lone, len(names))
 
 
 @styled
 def effects(found: Effects, offers: bool) -> Figure:
     figure, (panel,) = canvas(style.WIDE, 1.1 + 0.27 * len(found.names))
     low, quarter, median, three_quarters, high = np.expm1(np.quantile(found.values, [0.05, 0.25, 0.5, 0.75, 0.95], 0))
-    line, many = np.arange(len(median)), len(found.values) > 1
-    if many:
-        panel.hlines(line, low, high, color=PALE_BLUE, linewidth=9, label="Middle 90% of series")
-        panel.hlines(line, quarter, three_quarters, color=MID_BLUE, linewidth=9, label="Middle half")
-    panel.plot(median, line, "o", color=BLUE, markersize=6.5, label="Median" if many else "Estimate")
+    line, labels = np.arange(len(median)), ("Middle 90% of series", "Middle half", "Median")
+    if found.lone:
+        labels = ("90% interval", "50% interval", "Estimate")
+    panel.hlines(line, low, high, color=PALE_BLUE, linewidth=9, label=labels[0])
+    panel.hlines(line, quarter, three_quarters, color=MID_BLUE, linewidth=9, label=labels[1])
+    panel.plot(median, line, "o", color=BLUE, markersize=6.5, label=labels[2])
     panel.axvline(0, color=INK, linewidth=0.8)
-    for at in line:
+    for at in range(len(line)):
         panel.text(
             1.07,
             at,

@@ -41,7 +41,7 @@ def groups(findings: Findings, depth: int) -> Figure:
     panel.hlines(line, lower, upper, color=BLUE, linewidth=1.8, label="95% interval of the average")
     panel.plot(mean, line, "o", color=BLUE, markersize=6.5, label="Average")
     panel.axvline(mean[0], color=GREY, linewidth=0.8, linestyle=":")
-    for at in line:
+    for at in range(len(line)):
         text = f"{number(mean[at])}  ({interval(lower[at], upper[at])})"
         weight = "normal" if at else "bold"
         panel.text(1.02, at, text, transform=panel.get_yaxis_transform(), va="center", size=9, weight=weight)

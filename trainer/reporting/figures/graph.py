@@ -1,4 +1,4 @@
-"""The model's graph: the stages of its NumPyro program down the middle, and what feeds them on either side."""
+"""The model's graph: the levels of the hierarchy down the middle, and what feeds them on either side."""
 
 import textwrap
 from collections.abc import Iterator

@@ -43,7 +43,7 @@ def elasticities(findings: Findings) -> Figure:
     relative.set(title="Elasticity divided by price", ylabel="Elasticity per unit of price")
     relative.margins(0.1)
 
-    shown, taken = sample_rows(findings.count, SAMPLED_PRODUCTS), []
+    shown, taken = sample_rows(findings.count, SAMPLED_PRODUCTS), list[Floats]()
     marked = shown[positions(findings)[shown] != "in_line"]
     marked = marked[np.argsort(steepness[marked])]
     for product in dict.fromkeys([*marked[:NAMED_PRODUCTS], *marked[::-1][:NAMED_PRODUCTS]]):
@@ -76,8 +76,8 @@ def values(findings: Findings) -> Figure:
 def _products(panel: Axes, findings: Findings, price: Floats, heights: Floats, interval: str | None = None) -> None:
     shown, position = sample_rows(findings.count, SAMPLED_PRODUCTS), positions(findings)
     if interval:
-        bounds = (findings.column(f"{interval}_{end}")[shown] for end in ("lower", "upper"))
-        panel.vlines(price[shown], *bounds, color=MID_BLUE, alpha=0.6, linewidth=1.2, label="95% interval")
+        lower, upper = (findings.column(f"{interval}_{end}")[shown] for end in ("lower", "upper"))
+        panel.vlines(price[shown], lower, upper, color=MID_BLUE, alpha=0.6, linewidth=1.2, label="95% interval")
     for name, (colour, marker, label) in MARKS.items():
         if len(own := shown[position[shown] == name]):
             panel.plot(price[own], heights[own], marker, color=colour, markersize=5.5, label=label)

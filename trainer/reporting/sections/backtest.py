@@ -14,10 +14,10 @@ LEAST_COVERED = 0.8  # by 90% bands
 
 def backtest_section(backtest: Backtest, findings: Findings) -> Section:
     summary, folds = backtest.summary, len(backtest.summary["folds"])
-    lead = (
-        f"The model was fitted to earlier data only and forecast the next {counted(summary['horizon'], findings.period)}"
-        f"{f', from {folds} starting points' if folds > 1 else ''}. {summary['rows_scored']:,} rows were scored."
-    )
+    ahead, season = (counted(summary[key], findings.period) for key in ("horizon", "season"))
+    lead = f"The model was fitted to earlier data only and forecast the next {ahead}"
+    lead += f"{f', from {folds} starting points' if folds > 1 else ''}. {summary['rows_scored']:,} rows were scored."
+    rules = f"Beside two simple rules. Seasonal naive repeats the last {season.removeprefix('1 ')}."
     names = FORECASTS | {"model": FORECASTS["q50"]}
     rows = [
         (
@@ -33,7 +33,7 @@ def backtest_section(backtest: Backtest, findings: Findings) -> Section:
         Table("Scores", caption, ("Forecast", "Error", "CRPS", "In 50% band", "In 90% band"), rows, wide=False),
         Chart(
             "Error by distance",
-            "Beside two simple rules that need no model.",
+            rules,
             outcomes.backtest_errors(backtest, findings),
         ),
         Chart(

@@ -13,6 +13,8 @@ LEAST_COVERED = 0.85  # by 90% intervals
 def checks_section(prior: Check, posterior: Check, rows_used: int) -> Section:
     what = f"batches of {OFFERS_A_BATCH} offers" if posterior.offers else "sales"
     fitted = "Where the model fits, the averages lie on the diagonal."
+    if posterior.offers:
+        fitted += " Budgets were learned from these same offers, so a somewhat steeper line is normal."
     if posterior.rows.censored.any():
         fitted += " A sold-out row counts as a simulated demand at or above its sales."
     blocks = [
@@ -49,7 +51,7 @@ def prior_chart(prior: Check) -> Chart:
 def prior_warnings(prior: Check) -> list[str]:
     return [
         f"The priors make the observed sales implausible ({statistic.contrast()}). Check the table's units and prices, "
-        "or widen the priors: model.elasticity_sd, model.baseline_sd, model.period_effect_sd."
+        "or change the priors: model.elasticity_mean, model.elasticity_sd, model.baseline_sd, model.period_effect_sd."
         for statistic in prior.statistics
         if not statistic.plausible
     ]

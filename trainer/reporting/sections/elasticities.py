@@ -26,8 +26,8 @@ def series_section(findings: Findings) -> Section:
         caption += sampled(POINTS, findings.count, "series")
         blocks.append(Chart("How much each one borrowed", caption, elasticities.borrowing(findings)))
     caption = (
-        f"Expected sales in an average {findings.period}, over the prices seen. Dots are observed sales, adjusted for season, "
-        "promotions and the model's other effects."
+        f"Expected sales in an average {findings.period}, over the prices seen. Dots are observed sales, adjusted for "
+        "season, promotions and the model's other effects."
     )
     if findings.count > CURVES:
         caption += f" These are examples out of {findings.count:,} series, from a fast seller to a slow one."
@@ -50,12 +50,13 @@ def offers_section(findings: Findings) -> Section:
 
 
 def _precision(findings: Findings) -> Verdict:
-    """Sound when the typical interval is narrower than the estimate is far from zero."""
+    """Sound when the typical interval reaches less than half way from its estimate to zero."""
     reach = float(np.median(findings.column("elasticity_upper") - findings.column("elasticity_lower"))) / 2
     sound = reach < 0.5 * float(np.median(np.abs(findings.column("elasticity"))))
     detail = f"{'The typical' if findings.count > 1 else 'The'} 95% interval is ±{number(reach)}."
     if findings.count > 1 and not findings.offers:
         borrowed = (findings.column("prior_share") > 0.5).mean()
         detail += f" {percent(borrowed)} of series borrow most of theirs from their group." if borrowed >= 0.01 else ""
-    title = "Single elasticities are fairly precise" if sound else "Single elasticities are uncertain"
+    subject = "Single elasticities are" if findings.count > 1 else "The elasticity is"
+    title = f"{subject} {'fairly precise' if sound else 'uncertain'}"
     return Verdict(sound, title, detail)

@@ -28,6 +28,7 @@ def opening(findings: Findings, effects: Effects) -> Opening:
         return _without_prices(findings, effects)
     overall, model = findings.overall, findings.fitted.model
     sales = "purchases" if findings.offers else "a typical series' sales" if findings.count > 1 else "sales"
+    demand = "Typical demand" if findings.count > 1 else "Demand"
     change = "lowers" if overall.mean < 0 else "raises"
     headline = f"A 1% price rise {change} {sales} by about {number(abs(overall.mean), 1 + (abs(overall.mean) < 1))}%"
     if _prices_are_silent(findings):
@@ -40,14 +41,14 @@ def opening(findings: Findings, effects: Effects) -> Opening:
         headline = "These data do not show that a price rise lowers sales"
         lead = "The interval for the overall elasticity includes zero."
     elif overall.upper < ELASTIC:
-        lead = "Typical demand is elastic: a price rise lowers revenue, though it may still raise profit."
+        lead = f"{demand} is elastic: a price rise lowers revenue, though it may still raise profit."
     elif overall.lower > ELASTIC:
-        lead = "Typical demand is inelastic: a small price rise raises revenue."
+        lead = f"{demand} is inelastic: a small price rise raises revenue."
     else:
         lead = "Whether a price rise would raise or lower revenue is still open."
     if findings.count > 1 and not findings.offers:
         if findings.volume.any():
-            weighted = number(np.average(findings.column("elasticity"), weights=findings.volume))
+            weighted = number(float(np.average(findings.column("elasticity"), weights=findings.volume)))
             lead += f" Series differ: weighted by units sold, their elasticity is {weighted}."
         if model.effect is not None:
             peers = f"the rest of its {clipped(model.levels[-1])}" if model.levels else "the others"
@@ -72,7 +73,7 @@ def _series_tiles(findings: Findings) -> list[Tile]:
     )
     chance = findings.column("p_elastic")
     if findings.count == 1:
-        return [rise, Tile("Chance that it is elastic", percent(chance[0]), "that a price rise lowers revenue")]
+        return [rise, Tile("Chance that it is elastic", percent(chance[0]), "so that a price rise lowers revenue")]
     inelastic = f"{percent((chance < 0.05).mean())} are clearly inelastic"
     return [
         rise,
@@ -110,4 +111,4 @@ def _without_prices(findings: Findings, effects: Effects) -> Opening:
     for at in np.argsort(-np.abs(change))[:3]:
         tiles.append(Tile(clipped(effects.names[at]), percent(change[at], signed=True), "typical effect on units"))
     lead = "The fit has no prices, so this page shows what else moves sales, and no elasticities."
-    return Opening(f"{subject} {typical} per {findings.period}", lead, tiles)
+    return Opening(f"{subject} {typical} units per {findings.period}", lead, tiles)

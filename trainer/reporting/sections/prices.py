@@ -7,7 +7,7 @@ from trainer.data.arrays import factorize
 from trainer.reporting.figures import outcomes
 from trainer.reporting.findings import POINTS, Findings
 from trainer.reporting.listing import Column, listing
-from trainer.reporting.page import Chart, Section, Table
+from trainer.reporting.page import Block, Chart, Section, Table
 from trainer.reporting.results import floats
 from trainer.reporting.sections.tables import HOW, spaced
 from trainer.reporting.words import amount, percent, sampled
@@ -65,7 +65,7 @@ def prices_section(table: pa.Table, findings: Findings) -> Section:
     sure = "Each dot is a price that changes." + sampled(POINTS, int((change != 0).sum()), "changes")
     limits = "When elasticity is constant, the best price often lies beyond a limit."
     weight, order = np.nan_to_num(gain), f"Largest gain first. {HOW}"
-    blocks = [
+    blocks: list[Block] = [
         Chart("Recommended changes", "How far prices move from today's.", outcomes.price_changes(table)),
         Chart("How sure each gain is", sure, outcomes.price_gains(table)),
         Table("What stopped each price", limits, ("Limit", "Prices", "Share", "Expected gain"), rows),

@@ -63,7 +63,8 @@ def _verdict(found: Recovery) -> Verdict:
     """A few series may miss by chance, so the bar is lower for them."""
     covered = found.covers.mean()
     sound = bool(covered >= min(LEAST_COVERED, 0.95 - 2 * np.sqrt(0.95 * 0.05 / len(found.true))))
-    detail = f"The 95% intervals hold {percent(covered, 1)} of the true elasticities. The mean error is {amount(found.error)}."
+    detail = f"The 95% intervals hold {percent(covered, 1)} of the true elasticities."
+    detail += f" The mean absolute error is {amount(found.error)}."
     return Verdict(
         sound, "The intervals hold the known truth" if sound else "The intervals miss the known truth too often", detail
     )

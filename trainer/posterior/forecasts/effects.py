@@ -112,7 +112,7 @@ class Effects:
         effects, doubt = self.posterior.mean[:, slots].astype(np.float64), self._doubt(slots)
         groups = len(effects)
 
-        residuals = effects
+        residuals: Floats = effects
         for _ in range(2):  # the responses weigh periods by the errors' process, which is fitted to what they leave
             errors = family.fit((waves(residuals) ** 2).mean(axis=0) + doubt, groups)
             responses, residuals = fit_responses(effects, digest, self.fitted.tree.group, errors)

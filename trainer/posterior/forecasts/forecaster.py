@@ -60,7 +60,7 @@ class Forecaster:
             member = self.members.match(requests.keys)
             facts = self.members.facts(member)
             log_price, usual = self._prices(requests, member, facts)
-            index = rivals and rivals.index(member, self._market(requests.keys, member), requests.slot)
+            index = rivals.index(member, self._market(requests.keys, member), requests.slot) if rivals else None
             yield Asked(
                 keys=requests.keys,
                 member=member,

@@ -1,4 +1,4 @@
-"""Every series that a forecast can be about, in one numbering: the run's, the cold-started, then one for each anchor."""
+"""The series that a forecast can be about, in one numbering: the run's, the cold-started, then one an anchor."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.ndimage import map_coordinates
-from scipy.special import chndtr, digamma, gammaincinv, polygamma, zeta
+from scipy.special import chndtr, digamma, gammaincinv, polygamma
 
 from trainer.inference.result import Floats
 from trainer.models.likelihoods import Likelihood
@@ -44,60 +44,72 @@ class Predictive:
         mean = np.exp(eta + variance / 2)
         if isinstance(self.likelihood, Tweedie):
             return mean, _tweedie(eta, variance, self.dispersion + self.dispersion_sd**2 / 2, levels)
-        # Counts are Poisson around a gamma rate. Its squared relative spread is averaged over the dispersion, at the
-        # eta where it matches the variance under any law that is linear or quadratic in the mean.
-        central = np.clip(eta + 1.5 * variance, -20.0, 20.0)
-        total = sum(
-            weight * self.likelihood.variance(central, self.dispersion + at * self.dispersion_sd)
-            for at, weight in zip(*_normal_nodes(3), strict=True)
-        )
-        excess = np.clip((total - np.exp(central)) * np.exp(-2 * central), 1e-9, 1e3)
-        quantiles = np.empty((len(eta), len(levels)))
+        fields, quantiles = (eta, variance, self.dispersion, self.dispersion_sd), np.empty((len(eta), len(levels)))
         for start in range(0, len(eta), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
-            quantiles[rows] = _counts(eta[rows], variance[rows], excess[rows], levels)
+            large = _large_counts(Predictive(self.likelihood, *(field[rows] for field in fields)), levels)
+            small = large[:, 0] < EXACT_COUNTS
+            exact = _small_counts(Predictive(self.likelihood, *(field[rows][small] for field in fields)), levels)
+            large[small] = np.where(exact < EXACT_COUNTS, exact, np.maximum(large[small], EXACT_COUNTS))
+            quantiles[rows] = np.maximum.accumulate(large, axis=1)
         return mean, quantiles
 
+    def excess(self, eta: Floats) -> Floats:
+        """Counts are Poisson around a gamma rate: this is its squared relative sd, averaged over the dispersion."""
+        eta = np.clip(eta, -20.0, 20.0)
+        variance = sum(
+            weight * self.likelihood.variance(eta, self.dispersion + at * self.dispersion_sd)
+            for at, weight in zip(*_normal_nodes(3), strict=True)
+        )
+        return np.clip((variance - np.exp(eta)) * np.exp(-2 * eta), 1e-9, 1e3)
 
-def _counts(eta: Floats, variance: Floats, excess: Floats, levels: Levels) -> Floats:
-    quantiles = _large_counts(eta, variance, 1 / excess, levels)
-    small = quantiles[:, 0] < EXACT_COUNTS
-    exact = _small_counts(eta[small], variance[small], excess[small], levels)
-    quantiles[small] = np.where(exact < EXACT_COUNTS, exact, np.maximum(quantiles[small], EXACT_COUNTS))
-    return np.maximum.accumulate(quantiles, axis=1)
 
-
-def _large_counts(eta: Floats, variance: Floats, size: Floats, levels: Levels) -> Floats:
+def _large_counts(rows: Predictive, levels: Levels) -> Floats:
     """P(count <= k) = P(log rate - log Gamma(k + 1) < 0), a sum whose first three cumulants a log gamma can match."""
-    centre, second, third = eta + digamma(size) - np.log(size), variance + zeta(2, size), -2 * zeta(3, size)
+    nodes, weights = _normal_nodes(3)
+    eta = rows.eta + nodes[:, None] * np.sqrt(rows.variance)
+    size = 1 / rows.excess(eta)
+    given, (spread, lean) = eta + digamma(size) - np.log(size), _log_gamma_cumulants(size)
+    centre = weights @ given
+    gap = given - centre
+    second, third = weights @ (gap * gap + spread), weights @ (gap * (gap * gap + 3 * spread) + lean)
     skews, standard = _log_gamma_quantiles(levels)
-    quantiles = np.empty((len(eta), len(levels)))
+    quantiles = np.empty((len(centre), len(levels)))
     for at, table in enumerate(standard):
         count = np.exp(centre)
         for _ in range(4):
             poisson = 1 / np.maximum(count, EXACT_COUNTS / 2)
             sd = np.sqrt(second + poisson)
-            count = np.exp(centre + sd * np.interp((third + poisson**2) / (sd * sd * sd), skews, table))
-        quantiles[:, at] = np.ceil(count - 0.5)
+            log_count = centre + sd * np.interp((third + poisson**2) / (sd * sd * sd), skews, table)
+            count = np.exp(np.clip(log_count, *ETA_RANGE))
+        quantiles[:, at] = np.abs(np.ceil(count - 0.5))
     return quantiles
 
 
-def _small_counts(eta: Floats, variance: Floats, excess: Floats, levels: Levels) -> Floats:
+def _small_counts(rows: Predictive, levels: Levels) -> Floats:
     """Of a mixture of negative binomials over eta. EXACT_COUNTS stands for that or more."""
     nodes, weights = _normal_nodes(9)
-    folded = np.minimum(FOLDED_SHARE * variance, MAX_FOLDED)
-    size = 1 / ((1 + excess) * np.exp(folded) - 1)
-    odds = np.exp(eta + folded / 2 + nodes[:, None] * np.sqrt(variance - folded)) / size
+    folded = np.minimum(FOLDED_SHARE * rows.variance, MAX_FOLDED)
+    eta = rows.eta + folded / 2 + nodes[:, None] * np.sqrt(rows.variance - folded)
+    size = 1 / ((1 + rows.excess(eta)) * np.exp(folded) - 1)
+    odds = np.exp(eta) / size
     mass, ratio = weights[:, None] * np.exp(-size * np.log1p(odds)), odds / (1 + odds)
-    below, quantiles, bounds = np.zeros(len(eta)), np.zeros((len(levels), len(eta)), np.int8), np.c_[list(levels)]
+    below, quantiles = np.zeros(len(folded)), np.zeros((len(levels), len(folded)), np.int8)
     for count in range(EXACT_COUNTS):
         below += mass.sum(axis=0)
         if (below >= levels[-1]).all():
             break
-        quantiles += below < bounds
+        quantiles += below < np.array(levels)[:, None]
         mass *= ratio
         mass *= (size + count) / (count + 1)
     return quantiles.T.astype(np.float64)
+
+
+def _log_gamma_cumulants(size: Floats) -> tuple[Floats, Floats]:
+    """Polygammas 1 and 2 to a few digits, and faster than SciPy's: two steps of their recurrence, then a tail."""
+    first, second, tail = 1 / size, 1 / (size + 1), 1 / (size + 1.5)
+    trigamma = first * first + second * second + tail * (1 - tail * tail / 12)
+    return trigamma, -2 * (first * first * first + second * second * second) - tail * tail * (1 - tail * tail / 4)
 
 
 @cache
@@ -115,7 +127,9 @@ def _tweedie(eta: Floats, variance: Floats, log_dispersion: Floats, levels: Leve
     purchases = (np.log(2) + eta / 2 - log_dispersion - LOG_PURCHASES[0]) / (LOG_PURCHASES[1] - LOG_PURCHASES[0])
     place = [purchases, variance**0.25 / ROOT_SDS[1]]
     roots = [map_coordinates(table, place, order=1, mode="nearest") for table in _tweedie_roots(levels)]
-    return np.exp(eta)[:, None] * np.stack(roots, axis=1) ** 2
+    nodes, weights = _normal_nodes(9)
+    nothing = weights @ np.exp(-2 * np.exp((eta + nodes[:, None] * np.sqrt(variance)) / 2 - log_dispersion))
+    return np.exp(eta)[:, None] * np.stack(roots, axis=1) ** 2 * (nothing[:, None] < np.array(levels))
 
 
 @cache

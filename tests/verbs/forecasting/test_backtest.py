@@ -1,0 +1,56 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import trainer
+
+FORECASTS = ["mean", "q05", "q25", "q50", "q75", "q95", "seasonal_naive", "recent_median"]
+
+
+def backtest(case, sales, folder, horizon, folds=1):
+    settings = {"columns": case.columns, "model": getattr(case, "model", None)}
+    summary = trainer.backtest(sales, output_dir=folder, backtest=trainer.BacktestConfig(horizon, folds), **settings)
+    return summary, pd.read_parquet(folder / "backtest.parquet")
+
+
+def test_folds_are_fits_and_forecasts_and_the_summary_scores_them(chain, predict, tmp_path):
+    summary, rows = backtest(chain, chain.known, tmp_path / "out", 5, folds=2)
+    assert sorted(path.name for path in (tmp_path / "out").glob("[!.]*")) == ["backtest.parquet", "summary.json"]
+    assert summary == json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert [fold["origin"] for fold in summary["folds"]] == [70, 75]
+    assert (rows.time_period == 64 + 5 * rows.fold + rows.horizon).all()
+    assert len(rows) == summary["rows_scored"] == len(chain.future)
+    assert summary["wape"] == pytest.approx((rows.q50 - rows.actual).abs().sum() / rows.actual.sum())
+    assert summary["coverage_90"] == pytest.approx(rows.actual.between(rows.q05, rows.q95).mean())
+    assert all(summary["wape"] < 0.6 * baseline["wape"] for baseline in summary["baselines"].values())
+    both = rows[rows.fold == 1].merge(predict(chain, chain.future), on=["store", "category", "time_period"])
+    np.testing.assert_allclose(both.mean_x, both.mean_y, rtol=1e-4)
+
+
+def test_nothing_held_out_reaches_the_forecasts(shops, tmp_path):
+    sales = pd.concat([shops.known, shops.new[shops.new.day >= 100]])
+    _, honest = backtest(shops, sales, tmp_path, 30)
+    later = sales.day >= 90
+    changed = sales.assign(units_sold=sales.units_sold + 50 * later, open=np.where(sales.day == 95, 0.5, 1))
+    summary, rows = backtest(shops, changed, tmp_path, 30)
+    pd.testing.assert_frame_equal(rows[FORECASTS], honest[FORECASTS], check_exact=True)
+    assert (rows.actual > honest.actual).all()
+    assert summary["rows_scored"] == len(rows) - rows.censored.sum() == len(rows) - 60
+    assert (summary["season"], summary["folds"][0]["origin"]) == (7, "2024-03-31")
+    assert set(rows.basis) == {"fitted", "unseen_series"}
+
+
+def test_a_fits_summary_is_never_replaced(chain):
+    before = (chain.run.path / "summary.json").read_bytes()
+    with pytest.raises(trainer.InputError, match="another output_dir"):
+        backtest(chain, chain.known, chain.run.path, 5)
+    assert (chain.run.path / "summary.json").read_bytes() == before
+
+
+@pytest.mark.parametrize(("horizon", "folds", "message"), [(0, 1, "horizon"), (5, 0, "folds"), (40, 2, "too few")])
+def test_impossible_folds_are_refused(chain, tmp_path, horizon, folds, message):
+    with pytest.raises(trainer.InputError, match=message):
+        backtest(chain, chain.known, tmp_path / "out", horizon, folds)
+    assert not (tmp_path / "out").exists()

@@ -145,6 +145,12 @@ def test_a_group_gets_the_one_price_that_earns_most_in_all(advise):
     assert advice.group_p_gain[[0, 3]].tolist() == [0, 1]
 
 
+def test_a_group_whose_prices_cannot_meet_keeps_them(advise):
+    advice = advise([0, 1], {"shared_by": ["category"]}, tag=[7.0, 12.0])
+    assert advice.recommended_price.tolist() == [7, 12]
+    assert set(advice.note) == {"the group's prices are too far apart to meet within max_change"}
+
+
 def test_a_groups_chance_of_gain_counts_all_its_rows(advise):
     advice = advise(
         [0] * 300 + [4] * 300, {"shared_by": ["line"]}, line=["x"] * 300 + ["y"] * 300, floor=[0] * 300 + [11] * 300

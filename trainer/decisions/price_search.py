@@ -47,7 +47,11 @@ def best_prices(objective: Objective, limits: Limits, usual: Floats, endings: Se
 
     failures = [crossed, no_ending, ~found]
     notes = [
-        limits.low_name + " needs a higher price than " + limits.high_name + " allows",
+        np.where(
+            limits.low_name == limits.high_name,
+            "the group's prices are too far apart to meet within " + limits.low_name,
+            limits.low_name + " needs a higher price than " + limits.high_name + " allows",
+        ),
         "no allowed ending lies between " + limits.low_name + " and " + limits.high_name,
         np.full(len(price), "no price is best: set a limit in the direction that gains", object),
     ]

@@ -37,10 +37,12 @@ def program_of(observations):
     return Program(observations.model, from_observations(observations))
 
 
-def gaussian(site, mean, covariance, layout=lambda value: value):
+def gaussian(site, mean, covariance, by_slot=False):
     normal = dist.MultivariateNormal(mean, scale_tril=np.linalg.cholesky(covariance))
     value = normal.sample(numpyro.prng_key())
-    numpyro.sample(site, dist.Delta(layout(value), normal.log_prob(value).sum(), event_dim=2))
+    log_density = normal.log_prob(value)
+    point = dist.Delta(value.T, log_density / value.shape[1]) if by_slot else dist.Delta(value, log_density, 1)
+    numpyro.sample(site, point)
     return value
 
 
@@ -76,7 +78,7 @@ def engine_guide(engine, state, program):
         left = groups.covariance - groups.pull @ top.covariance @ groups.pull.mT
         moved = gaussian("mean[category]", shared.mean + times(groups.pull, moved), left) - shared.mean
         noise = own @ own.mT + shared.effects.variance[:, :, None] * np.eye(data.slots)
-        effects = gaussian("period_effect", shared.effects.mean + times(response, moved), noise, jnp.transpose)
+        effects = gaussian("period_effect", shared.effects.mean + times(response, moved), noise, by_slot=True)
         gaussian("period_trend", effects @ waves * trend_variance / spread**2, np.diag(trend_variance))
         push = times(coupling.mT, (effects - shared.effects.mean)[group]) + times(information, moved[group])
         gaussian("coefficients", mean + moved[group] - times(covariance, push), covariance)
@@ -112,7 +114,7 @@ def test_the_engines_elbo_is_numpyros():
 
 
 def test_sold_out_rows_and_experiments_enter_the_density():
-    table = sales(products=4, periods=6, categories=2, level=1.5)
+    table = sales(products=4, periods=6, categories=2, level=1.5).assign(category=lambda rows: rows["product"] // 2)
     table["sold_out"] = (table.time_period % 3 == 0) & (table.units_sold > 0)
     observations = observed(table, Columns(stockout="sold_out"), likelihood="poisson", period_effects=False)
     precision, value = (np.zeros(1), np.array([0.0, 25.0]), np.array([0.0, 0.0, 4.0, 0.0])), (0.0, -1.0, -3.0)
@@ -155,7 +157,7 @@ def test_prior_predictive_draws_follow_the_prior_on_a_sample_of_rows():
         elasticity_level="global",
     )
     sample = own_digest(observations).shared.sample
-    sample = replace(sample, **{name: values[sample.series % 3 == 2] for name, values in vars(sample).items()})
+    sample = replace(sample, **{name: values[observations.tree.group[sample.series] == 2] for name, values in vars(sample).items()})
     data = from_sample(observations.model, observations.tree, observations.slots, sample)
     assert data.group.tolist() == [0, 0]
 

@@ -86,6 +86,7 @@ def test_bad_requests_are_refused(run, arguments, message):
 
 
 def test_arviz_gets_labelled_draws(run):
-    posterior = run.to_arviz(50).posterior
-    assert np.array_equal(posterior["elasticity"].sel(series=7)[0], run.draws(50).elasticity[:, 7])
+    posterior, draws = run.to_arviz(50).posterior, run.draws(50)
+    position = draws.series["product"].to_pylist().index(7)
+    assert np.array_equal(posterior["elasticity"].sel(series=7)[0], draws.elasticity[:, position])
     assert posterior["period_effects"].dims == ("chain", "draw", "group[category]", "period")

@@ -80,7 +80,7 @@ def test_draws_are_the_chains_own(fits):
     run = fits("elasticity")[1]
     draws, series = run.draws(), run.table("series").to_pandas()
     assert draws.elasticity.mean(axis=0) == pytest.approx(series.elasticity, abs=1e-5)
-    assert np.isin(run.draws(10, series=[3]).elasticity, draws.elasticity[:, 3]).all()
+    assert np.isin(run.draws(10, series=[series["product"][3]]).elasticity, draws.elasticity[:, 3]).all()
     exported = run.to_arviz()
     assert exported.posterior["elasticity"].shape == (2, NUTS.draws, len(series))
     assert exported.sample_stats["diverging"].sum() == run.summary["divergences"]

@@ -10,7 +10,7 @@ _UNPRINTABLE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]+")
 def number(value: float, digits: int = 2, *, signed: bool = False) -> str:
     if not math.isfinite(value):
         return "n/a"
-    return f"{value:{'+' if signed else ''}z,.{digits}f}".replace("-", MINUS)
+    return f"{value:{'+' if signed and round(value, digits) else ''}z,.{digits}f}".replace("-", MINUS)
 
 
 def amount(value: float) -> str:

@@ -89,7 +89,8 @@ def horizon(findings: Findings) -> int:
     calendar = findings.fitted.schema.calendar
     assert calendar is not None
     if calendar.days is not None and calendar.days < 7:
-        return round((28 if calendar.days >= 1 else 7) / calendar.days)
+        weeks = min(4 if calendar.days >= 1 else 1, calendar.length * calendar.days // 7)
+        return round(7 * weeks / calendar.days) or calendar.length
     return min(12, max(1, calendar.length // 4))
 
 

@@ -31,7 +31,7 @@ def opening(findings: Findings, effects: Effects) -> Opening:
     demand = "Typical demand" if findings.count > 1 else "Demand"
     change = "lowers" if overall.mean < 0 else "raises"
     headline = f"A 1% price rise {change} {sales} by about {number(abs(overall.mean), 1 + (abs(overall.mean) < 1))}%"
-    if _prices_are_silent(findings):
+    if silent := _prices_are_silent(findings):
         headline = "These data say little about the effect of price"
         lead = "Prices changed too little to measure it, so the figures below come mostly from the model's assumptions."
     elif overall.lower > 0:
@@ -47,9 +47,9 @@ def opening(findings: Findings, effects: Effects) -> Opening:
     else:
         lead = "Whether a price rise would raise or lower revenue is still open."
     if findings.count > 1 and not findings.offers:
-        if findings.volume.any():
+        if findings.volume.any() and not silent:
             weighted = number(float(np.average(findings.column("elasticity"), weights=findings.volume)))
-            lead += f" Series differ: weighted by units sold, their elasticity is {weighted}."
+            lead += f" Weighted by units sold, the series' elasticity is {weighted}."
         if model.effect is not None:
             peers = f"the rest of its {clipped(model.levels[-1])}" if model.levels else "the others"
             lead += f" These are effects of moving one series' price against {peers} in the same {findings.period}."

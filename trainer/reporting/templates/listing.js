@@ -39,7 +39,7 @@ function setUp(listing) {
     }
     const last = Math.min(first + PAGE, found.length);
     const range = found.length ? `${FORMS.count(first + 1)}\u2013${FORMS.count(last)} of ${FORMS.count(found.length)}` : "No match";
-    find("output").textContent = rows.length < total ? `${range} in a sample of ${FORMS.count(total)}` : range;
+    find("output").textContent = rows.length < total ? `${range}, sampled from ${FORMS.count(total)}` : range;
     find(".previous").disabled = first === 0;
     find(".next").disabled = last === found.length;
   }

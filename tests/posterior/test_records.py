@@ -58,6 +58,12 @@ def test_ordinary_and_huge_sellers_speak_for_themselves(odd):
     assert abs(estimates.elasticity[MILLIONS] - true[MILLIONS]) < 3 * estimates.elasticity_sd[MILLIONS] < 0.9
 
 
+def test_a_category_that_never_sells_does_not_stop_the_fit(tmp_path):
+    table = sales(products=200)
+    estimates = fitted(table.assign(units_sold=table.units_sold * (table.category > 0)), tmp_path)
+    assert (estimates.flag == np.where(estimates.category > 0, "", "no_sales")).all()
+
+
 def test_kilograms_and_grams_give_the_same_elasticity(tmp_path):
     table = sales(level=0.5)
     kilograms = table.assign(units_sold=np.random.default_rng(0).gamma(4 * table.units_sold, 0.1).round(3))

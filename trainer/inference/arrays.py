@@ -1,7 +1,9 @@
 """The pytrees that devices work on. Shapes are one tile's; a block stacks tiles on a leading axis."""
 
 from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
@@ -44,6 +46,14 @@ class Local(struct.PyTreeNode):
     log_inflation: Float[Array, " series"]  # expected curvature over the curvature at the mean
     dispersion_precision: Float[Array, " series"]  # a Gaussian stand-in for the likelihood of the log dispersion,
     dispersion_shift: Float[Array, " series"]  # as precision and precision x mean
+    last_step: Float[Array, "series parameter"]  # of the coefficients and dispersion, undamped, in posterior sds
+    damping: Float[Array, " series"]  # the share of its next step that a series that has overshot gives up
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], columns: int) -> Self:
+        """A cold start, as NumPy arrays."""
+        trailing: list[tuple[int, ...]] = [(columns,), (), (), (), (columns + 1,), ()]
+        return cls(*(np.zeros((*shape, *more), np.float32) for more in trailing))  # type: ignore[arg-type]
 
 
 class Effects(struct.PyTreeNode):

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from trainer.inference import guide
 from trainer.inference.arrays import LEADING, Broadcast, Local, Marginals, Scatter, Statistics, Tile
 from trainer.inference.expectation import curvature_at, expect
+from trainer.inference.optimiser import restrain
 from trainer.inference.products import apply, combine, diagonal, matmul
 from trainer.models.likelihoods.base import Expansion, Likelihood
 
@@ -20,7 +21,7 @@ def visit(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) -
     x = guide.design(tile, shared)
     present = tile.observed.any(axis=1).astype(x.dtype)
     mean = shared.mean[tile.group]
-    log_dispersion = _dispersion(local, shared)
+    log_dispersion = _dispersion(local.dispersion_precision, local.dispersion_shift, shared)
 
     # Rebuild q(theta | u) where the last visit left it, and bring it up to date with u.
     before = local.deviation + mean - shared.step[tile.group]
@@ -47,9 +48,15 @@ def visit(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) -
     prior_score = apply(shared.precision, deviation)
     step = combine(apply(updated.root, data_score - prior_score), updated.root)
     eta_step = jnp.where(tile.observed, combine(step, x), 0.0)
+    covariance = updated.covariance + moments.theta
+    sd = jnp.maximum(jnp.sqrt(diagonal(covariance)), MIN_SD)
+    site = _dispersion_site(expected, log_dispersion, shared)
+    dispersion_step = _dispersion(*site, shared) - log_dispersion
+    scaled_step = jnp.column_stack([step / sd, dispersion_step * jnp.sqrt(site[0] + shared.dispersion_precision)])
+    gain = restrain(1 - local.damping, (scaled_step * local.last_step).sum(axis=1), (local.last_step**2).sum(axis=1))
     # log(1 + a) / a of the step is sure to climb a likelihood whose curvature changes no faster than exp(eta).
     reach = jnp.maximum(jnp.abs(eta_step).max(axis=1), 1e-6)
-    stepped = deviation + step * jnp.where(shared.starting, 1.0, jnp.log1p(reach) / reach)[:, None]
+    stepped = deviation + step * jnp.where(shared.starting, 1.0, gain * jnp.log1p(reach) / reach)[:, None]
 
     # Eliminate the series. Each column takes the form that does not subtract two large numbers.
     identity = jnp.eye(x.shape[1])
@@ -59,15 +66,18 @@ def visit(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) -
     score = apply(shared.precision, deviation + step) + shared.fixed * (data_score - apply(updated.information, step))
     residual_precision = precision - matmul(shared.precision, matmul(moments.deviation, shared.precision))
 
-    covariance = updated.covariance + moments.theta
-    movement = jnp.abs(stepped + mean - before) / jnp.maximum(jnp.sqrt(diagonal(covariance)), MIN_SD)
+    movement = jnp.abs(stepped + mean - before) / (sd * gain[:, None])
     total_weight = expected.curvature.sum(axis=1) + 1e-20
     mismatch = jnp.log(total_weight / (weight.sum(axis=1) + 1e-20))
     typical_variance = (expected.curvature * moments.eta).sum(axis=1) / total_weight
+    log_inflation = jnp.clip(local.log_inflation + mismatch / (1 + typical_variance), -1.0, 4.0)
     renewed = Local(
-        stepped,
-        jnp.where(shared.starting, 0.0, jnp.clip(local.log_inflation + mismatch / (1 + typical_variance), -1.0, 4.0)),
-        *_dispersion_site(expected, log_dispersion, shared),
+        deviation=stepped,
+        log_inflation=jnp.where(shared.starting, 0.0, log_inflation),
+        dispersion_precision=gain * site[0] + (1 - gain) * local.dispersion_precision,
+        dispersion_shift=gain * site[1] + (1 - gain) * local.dispersion_shift,
+        last_step=jnp.where(shared.starting, 0.0, scaled_step),
+        damping=1 - gain,
     )
     divergence = (
         (prior_score * deviation).sum(axis=1)
@@ -94,7 +104,7 @@ def visit(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) -
         information=updated.information,
         pull=pull,
         score=score,
-        dispersion_mean=_dispersion(renewed, shared),
+        dispersion_mean=_dispersion(renewed.dispersion_precision, renewed.dispersion_shift, shared),
         dispersion_sd=jax.lax.rsqrt(renewed.dispersion_precision + shared.dispersion_precision),
         movement=movement.max(axis=1),
     )
@@ -144,9 +154,11 @@ def _slot_messages(
     return jnp.concatenate([curvature[:, None], score[:, None], products], axis=1)
 
 
-def _dispersion(local: Local, shared: Broadcast) -> Float[Array, " series"]:
-    shift = local.dispersion_shift + shared.dispersion_precision * shared.dispersion_mean
-    return jnp.clip(shift / (local.dispersion_precision + shared.dispersion_precision), *LOG_DISPERSION_RANGE)
+def _dispersion(
+    precision: Float[Array, " series"], shift: Float[Array, " series"], shared: Broadcast
+) -> Float[Array, " series"]:
+    shift += shared.dispersion_precision * shared.dispersion_mean
+    return jnp.clip(shift / (precision + shared.dispersion_precision), *LOG_DISPERSION_RANGE)
 
 
 def _dispersion_site(

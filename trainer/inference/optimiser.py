@@ -1,13 +1,12 @@
 """The Optax chain that turns natural gradients into moves of the shared parameters."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array
-
-GAIN_RANGE = (0.2, 3.0)
 
 
 class Parameters(NamedTuple):
@@ -16,37 +15,51 @@ class Parameters(NamedTuple):
     hyper: Any
 
 
-class SecantState(NamedTuple):
+class GainState(NamedTuple):
     gradient: optax.Updates
     gain: optax.Updates
 
 
-def scale_by_secant() -> optax.GradientTransformation:
-    """Give each coordinate the gain that would have made its last step land on the fixed point.
+def restrain(gain: Array, product: Array, last_square: Array) -> Array:
+    """Cut a gain when the gradient turns back by over half its last length, and otherwise let it recover towards 1.
+
+    `product` is that of this gradient with the last. Newton steps cycle where a wide posterior's mean and variance
+    chase each other, as for a group that never sells.
+    """
+    ratio = product / (last_square + 1e-12)
+    return jnp.clip(jnp.where(ratio < -0.5, gain / (1 - jnp.maximum(ratio, -1.0)), 1.2 * gain), 0.05, 1.0)
+
+
+def secant(gain: Array, product: Array, last_square: Array) -> Array:
+    """Move towards the gain that would have made the last step land on the fixed point.
 
     A natural gradient has the right length if the other coordinates stay put. They do not: spreads that explain the
     same variation overshoot together, and others creep. The ratio of successive gradients shows which.
     """
+    ratio = jnp.clip(product / (last_square + 1e-12), -1.0, 0.5)
+    trusted = last_square < 0.2**2  # a long step says little about the slope where it ended
+    return jnp.clip(jnp.where(trusted | (ratio < 0), gain / jnp.sqrt(1 - ratio), gain), 0.2, 3.0)
 
-    def init(parameters: optax.Params) -> SecantState:
-        return SecantState(jax.tree.map(jnp.zeros_like, parameters), jax.tree.map(jnp.ones_like, parameters))
 
-    def adapt(gradient: Array, last: Array, gain: Array) -> Array:
-        ratio = jnp.clip(gradient * last / (last**2 + 1e-12), -1.0, 0.5)
-        trusted = jnp.abs(last) < 0.2  # a long step says little about the slope where it ended
-        return jnp.clip(jnp.where(trusted | (ratio < 0), gain / jnp.sqrt(1 - ratio), gain), *GAIN_RANGE)
+def scale_by_gain(adapt: Callable[[Array, Array, Array], Array]) -> optax.GradientTransformation:
+    """Scale each coordinate by a gain that `adapt` revises from its last two gradients."""
 
-    def update(
-        updates: optax.Updates, state: SecantState, params: optax.Params | None = None
-    ) -> tuple[optax.Updates, SecantState]:
-        gain = jax.tree.map(adapt, updates, state.gradient, state.gain)
-        return jax.tree.map(jnp.multiply, updates, gain), SecantState(updates, gain)
+    def init(parameters: optax.Params) -> GainState:
+        return GainState(jax.tree.map(jnp.zeros_like, parameters), jax.tree.map(jnp.ones_like, parameters))
+
+    def update(updates: optax.Updates, state: GainState, params: Any = None) -> tuple[optax.Updates, GainState]:
+        gain = jax.tree.map(lambda new, last, gain: adapt(gain, new * last, last**2), updates, *state)
+        return jax.tree.map(jnp.multiply, updates, gain), GainState(updates, gain)
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
 
 
 OPTIMISER = optax.partition(
-    {"mean": optax.clip(2.0), "effects": optax.clip(1.0), "hyper": optax.chain(scale_by_secant(), optax.clip(1.5))},
+    {
+        "mean": optax.chain(scale_by_gain(restrain), optax.clip(2.0)),
+        "effects": optax.chain(scale_by_gain(restrain), optax.clip(1.0)),
+        "hyper": optax.chain(scale_by_gain(secant), optax.clip(1.5)),
+    },
     lambda parameters: Parameters("mean", None if parameters.effects is None else "effects", "hyper"),  # type: ignore[arg-type]
 )
 

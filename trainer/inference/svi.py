@@ -56,8 +56,7 @@ class Engine:
 
         def laid_out(series: Integers) -> Local:
             if by_series is None:
-                deviation = np.zeros((*series.shape, self.problem.dimensions.columns), np.float32)
-                return Local(deviation, *np.zeros((3, *series.shape), np.float32))  # type: ignore[arg-type]
+                return Local.zeros(series.shape, self.problem.dimensions.columns)
             return jax.tree.map(
                 lambda rows: np.insert(rows, len(rows), 0, axis=0)[series].astype(np.float32), by_series
             )

@@ -7,8 +7,8 @@ from trainer.posterior.run import Run
 MEANINGS = {
     Flag.SINGLE_ROW: "have one row only",
     Flag.NO_SALES: "never sold",
-    Flag.CONSTANT_PRICE: "never changed price, so their elasticity is their group's",
-    Flag.PRICE_FOLLOWS_COVARIATE: "changed price only together with a covariate, so their elasticity is their group's",
+    Flag.CONSTANT_PRICE: "never changed price, so their elasticity is borrowed from the others",
+    Flag.PRICE_FOLLOWS_COVARIATE: "changed price only together with a covariate, so their elasticity is borrowed",
     Flag.CONSTANT_UNITS: "sold the same quantity in every period, as under a quota or a standing order",
     Flag.PRICES_CARRIED_FORWARD: "have no sale in most periods, so most of their prices were carried forward",
     Flag.LIKELY_CONFOUNDED: "have a credibly positive elasticity: price probably followed demand",

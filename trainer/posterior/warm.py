@@ -60,7 +60,7 @@ def _start(engine: Engine, earlier: Fitted, observations: Observations) -> Train
     typical = ((facts.total_units / model.unit + 0.5) / (facts.n_obs + 1))[known < 0]
     theta[known < 0, 0] = np.asarray(model.likelihood.working_response(typical, typical)[0])  # type: ignore[arg-type]
 
-    by_series = Local(np.zeros((panel.series.num_rows, len(columns))), *np.zeros((3, panel.series.num_rows)))  # type: ignore[arg-type]
+    by_series = Local.zeros((panel.series.num_rows,), len(columns))
     by_series.deviation[facts.index] = (theta - centre) * prior.levels[-1].varies
     if prior.dispersion_mean is not None:
         prior_precision = np.exp(-2 * hyper[prior.dispersion_spread])

@@ -1,7 +1,9 @@
 """Saving the training state with Orbax, and restoring it on any number of devices or processes."""
 
+import contextlib
 import logging
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 from numpy.typing import NDArray
 
+from trainer.errors import TrainerError
 from trainer.inference.arrays import Local
 from trainer.inference.layout import EMPTY
 from trainer.inference.placement import BY_STEP_AND_TILE, BY_TILE, own_part, place
@@ -20,8 +23,8 @@ log = logging.getLogger("trainer")
 Stored = dict[str, NDArray[Any]]
 CHECKSUM = "checksum"
 
-# Orbax warns at every save that there is nothing to merge, which is as intended without its single-file store.
-logging.getLogger("absl").addFilter(lambda record: "Skipping merge of OCDBT" not in str(record.msg))
+# Orbax warns at every save that there is nothing to merge, and logs each failure several times before it raises it.
+logging.getLogger("absl").addFilter(lambda record: "orbax" not in record.pathname)
 
 
 class Checkpoints:
@@ -49,7 +52,8 @@ class Checkpoints:
         own = sum(_checksum(part) for leaf in leaves.values() for part in self._parts_to_write(leaf))
         leaves[CHECKSUM] = np.array(sum(self._cluster.gather(own)) % 2**32)
         leaves = {name: leaf for name, leaf in leaves.items() if leaf.size}  # Orbax refuses empty arrays
-        self._manager.save(state.progress.step, args=ocp.args.PyTreeSave(leaves), force=True)
+        with self._writing():
+            self._manager.save(state.progress.step, args=ocp.args.PyTreeSave(leaves), force=True)
 
     def restore(self) -> TrainState | None:
         """The newest whole checkpoint. Damaged ones are set aside."""
@@ -67,7 +71,19 @@ class Checkpoints:
         return None
 
     def close(self) -> None:
-        self._manager.close()
+        with self._writing():
+            self._manager.close()
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A write that failed in the background surfaces at the next call."""
+        try:
+            yield
+        except (OSError, ValueError) as error:
+            cause = "the disk is full" if "No space left" in str(error) else str(error)[:300]
+            raise TrainerError(
+                f"Cannot save in {self._folder}: {cause}. Mend that; the same command resumes."
+            ) from error
 
     def _parts_to_write(self, leaf: Any) -> list[NDArray[Any]]:
         if isinstance(leaf, jax.Array):

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import logging
-import time
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
@@ -17,15 +16,13 @@ from trainer.data.hierarchy import build_tree
 from trainer.data.load import read_panel
 from trainer.data.panel import Panel
 from trainer.data.sources import local_path
-from trainer.inference.result import Result
 from trainer.models.declarations import build_model, declaration
 from trainer.models.evidence import read_evidence
 from trainer.models.observations import Observations
 from trainer.models.rivals import own_rival_prices
 from trainer.posterior.digest import merge_digests, own_digest
-from trainer.posterior.export import export_series, export_shared
 from trainer.posterior.run import FORMAT_VERSION, Run, open_run
-from trainer.posterior.summary import describe_data, describe_result, flag_warnings
+from trainer.posterior.summary import describe_data
 from trainer.posterior.tables import check_names
 from trainer.posterior.warm import warm_parameters
 from trainer.runtime import folder as run_folder
@@ -35,6 +32,7 @@ from trainer.runtime.job import Job
 from trainer.runtime.memory import share_out
 from trainer.runtime.metrics import summary_writer
 from trainer.runtime.preemption import listen
+from trainer.runtime.publishing import Clock, publish
 from trainer.runtime.training import train
 
 log = logging.getLogger("trainer")
@@ -43,7 +41,7 @@ log = logging.getLogger("trainer")
 def run_job(job: Job) -> Run:
     declaration(job.model)
     summary_writer(job.metrics)
-    cluster, folder, clock = start(job.cluster), job.output_dir, _Clock()
+    cluster, folder, clock = start(job.cluster), job.output_dir, Clock()
     budget = share_out(job.cluster.memory_gb, cluster.mesh)
     cache_dir = None if job.cluster.cache_dir is None else local_path(job.cluster.cache_dir, "cluster.cache_dir")
     with contextlib.ExitStack() as stack:
@@ -80,8 +78,7 @@ def run_job(job: Job) -> Run:
                 stack.callback(run_folder.discard_staging, folder)
                 run_folder.write_text(folder / "config.yaml", yaml.safe_dump(job.settings(), sort_keys=False))
         log.info(describe_data(observations))
-        warnings = [*panel.audit.warnings]
-        for warning in warnings:
+        for warning in panel.audit.warnings:
             log.warning(warning)
 
         observations = with_rivals(observations, cluster)
@@ -98,30 +95,7 @@ def run_job(job: Job) -> Run:
             stop.deferred = False
             result = sample(observations, result, job.inference, job.seed, folder / run_folder.STAGING / "posterior")
         clock.lap("train")
-
-        staging = folder / run_folder.STAGING
-        with cluster.together():
-            part = cluster.process if cluster.processes > 1 else None
-            own_flags = export_series(staging, observations, digest, result, job.export.format, part)
-            if cluster.leads:
-                export_shared(staging, observations, digest, result, job.export.format)
-        flags = {
-            name: sum(counts[name] for counts in gathered)
-            for gathered in [cluster.gather(own_flags)]
-            for name in own_flags
-        }
-        clock.lap("export")
-        late = [*flag_warnings(flags, observations), *result.warnings]
-        summary = _summary(job, observations, result, cluster, [*warnings, *late], flags, clock.seconds)
-        with cluster.together():
-            if cluster.leads:
-                run_folder.write_text(staging / "summary.json", json.dumps(summary, indent=2))
-                run_folder.publish(folder)
-        run = open_run(folder)
-        for warning in late:
-            log.warning(warning)
-        log.info(describe_result(run))
-    return run
+        return publish(job, observations, digest, result, cluster, clock)
 
 
 def observe(job: Job, panel: Panel) -> Observations:
@@ -164,35 +138,6 @@ def _manifest(job: Job, observations: Observations) -> dict[str, Any]:
     }
 
 
-def _summary(
-    job: Job,
-    observations: Observations,
-    result: Result,
-    cluster: Cluster,
-    warnings: list[str],
-    flags: dict[str, int],
-    seconds: dict[str, float],
-) -> dict[str, Any]:
-    audit, model = observations.panel.audit, observations.model
-    return {
-        "format_version": FORMAT_VERSION,
-        "status": "converged" if result.converged else "not_converged",
-        "model": model.config.name,
-        "likelihood": model.likelihood.name,
-        "inference": job.inference.name,
-        **result.summary,
-        "series": observations.panel.series.num_rows,
-        "rows_read": audit.rows_read,
-        "rows_used": audit.rows_used,
-        "dropped": audit.dropped,
-        "flags": {name: count for name, count in flags.items() if count},
-        "warnings": warnings,
-        "devices": cluster.mesh.size,
-        "processes": cluster.processes,
-        "seconds": seconds | {"total": round(sum(seconds.values()), 3)},
-    }
-
-
 @contextlib.contextmanager
 def _one_voice(cluster: Cluster) -> Iterator[None]:
     """Every process would say the same, so only the first logs."""
@@ -202,13 +147,3 @@ def _one_voice(cluster: Cluster) -> Iterator[None]:
         yield
     finally:
         log.setLevel(level)
-
-
-class _Clock:
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = {}
-        self._last = time.perf_counter()
-
-    def lap(self, phase: str) -> None:
-        now = time.perf_counter()
-        self.seconds[phase], self._last = round(now - self._last, 3), now

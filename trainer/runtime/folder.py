@@ -61,8 +61,8 @@ def claim(folder: Path, manifest: dict[str, Any]) -> None:
     (folder / STAGING).mkdir()
 
 
-def publish(folder: Path) -> None:
-    """Move staged results into place. Only renames happen here, so a full disk cannot interrupt it."""
+def move_into_place(folder: Path) -> None:
+    """Only renames happen here, so a full disk cannot interrupt it."""
     staging = folder / STAGING
     for name in RESULTS:
         if (folder / name).is_dir():

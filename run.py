@@ -48,7 +48,7 @@ def lock(root: Path) -> None:
     """Pin what pip would install today. Only names and versions are kept."""
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder, "report.json")
-        options = ["--dry-run", "--ignore-installed", "--report", str(report), ".[dev]"]
+        options = ["--dry-run", "--ignore-installed", "--report", str(report), ".[dev,peers]"]
         subprocess.check_call([sys.executable, *PIP_INSTALL, *options], cwd=root)
         packages = json.loads(report.read_text(encoding="utf-8"))["install"]
     versions = {each["metadata"]["name"].lower().replace("_", "-"): each["metadata"]["version"] for each in packages}

@@ -38,10 +38,9 @@ def test_fit_gets_typed_sections_and_nothing_is_written(verbs, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_bare_fit_ends_with_the_path_of_a_report_that_knows_the_truth(verbs, capsys):
+def test_a_bare_fit_ends_with_a_report_that_knows_the_truth(verbs):
     assert run("fit") == 0
     verbs.report.assert_called_once_with(Path("fitted"), truth=Path("fitted/simulated/truth.parquet"))
-    assert capsys.readouterr().out.splitlines()[-1] == str(Path("fitted/report.html"))
 
 
 def test_only_the_first_process_reports(verbs, monkeypatch):

@@ -92,7 +92,7 @@ class Fit(Command):
         )
         simulated = self.data.path is None
         if (simulated if self.report is None else self.report) and self._is_first_process():
-            print(trainer.report(run.path, truth=run.path / "simulated" / "truth.parquet" if simulated else None))
+            trainer.report(run.path, truth=run.path / "simulated" / "truth.parquet" if simulated else None)
         return 0 if run.converged else NOT_CONVERGED_EXIT_CODE
 
     def _is_first_process(self) -> bool:

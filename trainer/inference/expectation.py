@@ -8,8 +8,8 @@ from trainer.inference.arrays import Tile
 from trainer.models.likelihoods.base import Expansion, Likelihood
 from trainer.models.likelihoods.censoring import expand_censored
 
-# Three nodes say little about a wider Gaussian. Beyond 2, under a log link, a variance and the curvature that it implies
-# also overshoot each other for ever. Only series that sold next to nothing come this far.
+# Three nodes say little about a wider Gaussian. Beyond 2, under a log link, a variance and the curvature that it
+# implies also overshoot each other for ever. Only series that sold next to nothing come this far.
 MAX_VARIANCE = 1.5
 
 

@@ -17,7 +17,7 @@ from trainer.models.likelihoods.base import Likelihood
 Step = Callable[[Local, Statistics, Tile, np.int32, Broadcast], tuple[Local, Statistics, Marginals]]
 
 
-# The first two halve the time to compile. The last stops matrix products being fused into sums, which slows them tenfold.
+# The first two halve the time to compile. The last keeps matrix products out of fused sums, which slow them.
 CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 CPU_OPTIONS_FOR_MANY_COLUMNS = CPU_OPTIONS | {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"

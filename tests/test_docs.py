@@ -1,0 +1,70 @@
+"""The manual's examples. Those that need only the files in examples/ run; the other commands go through the config."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pyarrow.csv as csv
+import pytest
+
+from trainer.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def commands(page):
+    """The arguments of each `demand-trainer VERB ...` line in a code block."""
+    text = page.read_text(encoding="utf-8").replace("\\\n", " ")
+    return [shlex.split(line, comments=True) for line in re.findall(r"^ *demand-trainer (\w.*)$", text, re.MULTILINE)]
+
+
+def run_python(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    assert blocks
+    exec("\n".join(blocks), {})
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_readme_and_the_walkthrough_run_as_written(checkout):
+    for words in commands(ROOT / "README.md") + commands(ROOT / "docs" / "walkthrough.md"):
+        assert main(words) == 0, words
+    assert "COF-01" in (checkout / "runs" / "shop" / "report.html").read_text(encoding="utf-8")
+    prices = csv.read_csv(checkout / "runs" / "shop-prices" / "prices.csv").to_pandas()
+    assert set((100 * prices.recommended_price).round() % 100) <= {49, 99}
+    assert 0 < (prices.recommended_price / prices.price - 1).abs().max() <= 0.15
+    run_python(ROOT / "docs" / "walkthrough.md")
+
+
+def test_the_demo_ends_with_the_path_of_its_report(checkout, capsys):
+    assert main(["fit", "output_dir=runs/demo"]) == 0
+    assert capsys.readouterr().out.splitlines()[-1] == f"Report: {Path('runs/demo/report.html')}"
+    assert (checkout / "runs" / "demo" / "report.html").exists()
+
+
+def test_the_example_term_runs():
+    run_python(ROOT / "docs" / "development.md")
+
+
+@pytest.mark.parametrize(
+    "words", [words for page in PAGES for words in commands(page) if "--config-name" not in words], ids=" ".join
+)
+def test_every_command_is_accepted(words, checkout):
+    assert main(words if {"--help", "--cfg"} & set(words) else [*words, "--cfg", "job"]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)$", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

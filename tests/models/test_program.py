@@ -157,7 +157,9 @@ def test_prior_predictive_draws_follow_the_prior_on_a_sample_of_rows():
         elasticity_level="global",
     )
     sample = own_digest(observations).shared.sample
-    sample = replace(sample, **{name: values[observations.tree.group[sample.series] == 2] for name, values in vars(sample).items()})
+    sample = replace(
+        sample, **{name: values[observations.tree.group[sample.series] == 2] for name, values in vars(sample).items()}
+    )
     data = from_sample(observations.model, observations.tree, observations.slots, sample)
     assert data.group.tolist() == [0, 0]
 

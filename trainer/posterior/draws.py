@@ -55,9 +55,9 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
     if (fitted.folder / CHAINS_FILE).exists():
         unknowns = from_chains(fitted, members, count, rng)
     else:
-        count, effects = count or DEFAULT_DRAWS, fitted.shared.effects
+        count, shared = count or DEFAULT_DRAWS, fitted.shared
         each = sum(map(len, members)) * (len(model.columns) + 2)
-        each += 0 if effects is None else len(members[-2]) * effects.mean.shape[1]
+        each += 0 if shared.effects is None else len(members[-2]) * shared.effects.mean.shape[1]
         if count * each > MAX_VALUES:
             raise InputError(
                 f"{count:,} draws of {len(members[-1]):,} series are {count * each:,} numbers; the limit is "
@@ -77,11 +77,8 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
     elif effects is not None:
         sensitivity = -unknowns.levels[0][:, 0, audiences.SLOPE] / fitted.schema.typical_price
         money = {"price_sensitivity": sensitivity, "customer_sd": hyperparameters["spread[customer]"] / sensitivity}
-        hyperparameters, effects, slots = (
-            money | hyperparameters,
-            effects / sensitivity[:, None, None],
-            fitted.customers,
-        )
+        hyperparameters = money | hyperparameters
+        effects, slots = effects / sensitivity[:, None, None], fitted.customers
         elasticities = [_offer_elasticities(fitted, members[-1], unknowns)]
     tree = fitted.tree
     return Draws(

@@ -128,4 +128,5 @@ def _diagnose(program: Program, draws: State) -> tuple[Diagnostics, Diagnostics]
 
 def _to_store(kept: Iterations) -> Unknowns:
     """Its arrays begin chain x draw."""
-    return Unknowns(*jax.tree.map(lambda values: values.astype(np.float32), kept.state), diverged=kept.diverged)
+    state = jax.tree.map(lambda values: values.astype(np.float32), kept.state)
+    return Unknowns(**state._asdict(), diverged=kept.diverged)

@@ -21,7 +21,7 @@ class Diagnostics(NamedTuple):
 
 def summarise_draws(program: Program, draws: State, information: Floats) -> tuple[SharedPosterior, SeriesPosterior]:
     """A group's factors are its mean and, beside effects, its series' average, which those effects trade against."""
-    draws = jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), draws)
+    draws = jax.tree.map(np.concatenate, draws)  # of the chains
     means = jax.tree.map(lambda values: values.mean(axis=0), draws)
     centred = jax.tree.map(lambda values, mean: np.moveaxis(values - mean, 0, -1), draws, means)  # draws come last
     group, pooled, columns = program.data.group, program.prior.pooled_columns, len(program.model.columns)

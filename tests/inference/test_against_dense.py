@@ -39,7 +39,10 @@ def dense_prior(engine, observations, hyper):
     (spread, drift), (waves, variance) = prior.effect.at(hyper), engine.problem.trend
     effects = spread**2 * np.eye(len(waves)) + drift**2 * (waves * variance) @ waves.T
     covariance = block_diag(coefficients, *[effects] * (tree.group.max() + 1))
-    return np.pad(np.tile(prior.top_mean, count), (0, len(covariance) - len(coefficients))), covariance
+    mean = np.tile(prior.top_mean, (count, 1))
+    if prior.slope is not None:
+        mean[:, 0] += hyper[prior.slope] * observations.price_level(np.arange(count))
+    return np.pad(mean.ravel(), (0, len(covariance) - len(coefficients))), covariance
 
 
 def dense_data(observations):

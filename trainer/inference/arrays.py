@@ -35,6 +35,7 @@ class Tile(struct.PyTreeNode):
     offset: Float[Array, "series cell"] | None
     censored: Bool[Array, "series cell"] | None
     repeats: Float[Array, " cell"] | None  # how many of the tile's cells share each cell's slot
+    price_level: Float[Array, " series"]  # the baseline's prior mean has a slope on it
     evidence_precision: Float[Array, "series column"]  # Gaussian observations of coefficients, such as experiments
     evidence_value: Float[Array, "series column"]
 
@@ -74,6 +75,7 @@ class Broadcast(struct.PyTreeNode):
     mean: Float[Array, "group column"]
     step: Float[Array, "group column"]
     factor: Float[Array, "group column pooled"]
+    slope: Float[Array, "2"]  # of the baseline on the price level, and its last step
     effects: Effects | None
     precision: Float[Array, "column column"]  # Sigma's inverse, with zeros for `fixed` columns
     fixed: Float[Array, " column"]  # 1 where a series cannot deviate from its group
@@ -102,6 +104,7 @@ class Statistics(struct.PyTreeNode):
     slots: Float[Array, "group slot message"] | None  # curvature, score, coupling to the mean, sketched precision
     scatter: Scatter
     dispersion: Float[Array, "2 3"]  # sums of (r, S) x (1, r, S)
+    slope: Float[Array, "2"]  # its score and information
     elbo: Float[Array, ""]
     movement: Float[Array, " column"]  # sum of fourth powers of moves, in posterior sds
     series: Float[Array, ""]
@@ -116,6 +119,7 @@ class Marginals(struct.PyTreeNode):
     information: Float[Array, "series column column"]  # from its own data
     pull: Float[Array, "series column column"]  # d mean / d group mean
     score: Float[Array, "series column"]
+    slope_response: Float[Array, "series column"]  # d mean / d slope
     dispersion_mean: Float[Array, " series"]
     dispersion_sd: Float[Array, " series"]
     movement: Float[Array, " series"]

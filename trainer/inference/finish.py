@@ -57,12 +57,15 @@ def _average_over_spreads(problem: Problem, shared: Shared) -> tuple[NodePosteri
 
 
 def _series(engine: Engine, state: TrainState) -> Iterator[SeriesPosterior]:
-    """Add to each covariance what the series' mean varies with Sigma (Kass and Steffey's correction)."""
+    """Add to each covariance what the series' mean varies with hyperparameters (Kass and Steffey's correction)."""
     positions, slopes = engine.problem.prior.covariance_slopes(-1, state.shared.hyper.astype(np.float64))
     root = np.linalg.cholesky(state.shared.hyper_covariance[np.ix_(positions, positions)])
     slopes = np.einsum("jab,jl->bal", slopes, root).astype(np.float32)
+    at = engine.problem.prior.slope
+    slope_sd = np.float32(0 if at is None else np.sqrt(state.shared.hyper_covariance[at, at]))
     for index, marginals in engine.marginals(state):
         sensitivity = marginals.pull @ np.tensordot(marginals.score, slopes, axes=1)
+        sensitivity = np.concatenate([sensitivity, slope_sd * marginals.slope_response[..., None]], axis=-1)
         yield SeriesPosterior(
             index=index,
             mean=np.asarray(marginals.mean),

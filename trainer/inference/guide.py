@@ -64,9 +64,15 @@ def condition(
     )
 
 
+def prior_mean(tile: Tile, shared: Broadcast) -> tuple[Float[Array, "series column"], Float[Array, "series column"]]:
+    """What the series deviate from, and how far the last shared step moved it."""
+    lift = tile.price_level[:, None] * (jnp.arange(shared.mean.shape[1]) == 0)
+    return shared.mean[tile.group] + shared.slope[0] * lift, shared.step[tile.group] + shared.slope[1] * lift
+
+
 def follow(given: Conditional, tile: Tile, shared: Broadcast) -> Float[Array, "series column"]:
     """How far the deviations move in answer to the last shared step."""
-    push = apply(given.root, apply(given.information, shared.step[tile.group]))
+    push = apply(given.root, apply(given.information, prior_mean(tile, shared)[1]))
     if shared.effects is not None:
         push += apply(given.weighted, shared.effects.step[tile.group, tile.slots])
     return -combine(push, given.root)

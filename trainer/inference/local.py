@@ -20,11 +20,11 @@ def visit(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) -
     """The statistics are for the tile's own group and slots."""
     x = guide.design(tile, shared)
     present = tile.observed.any(axis=1).astype(x.dtype)
-    mean = shared.mean[tile.group]
+    mean, mean_step = guide.prior_mean(tile, shared)
     log_dispersion = _dispersion(local.dispersion_precision, local.dispersion_shift, shared)
 
     # Rebuild q(theta | u) where the last visit left it, and bring it up to date with u.
-    before = local.deviation + mean - shared.step[tile.group]
+    before = local.deviation + mean - mean_step
     plain_weight = curvature_at(
         likelihood, tile, guide.predictor(x, before, tile, shared, 1.0), log_dispersion[:, None]
     )
@@ -93,6 +93,7 @@ def visit(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) -
         slots=_slot_messages(x, expected, eta_step, updated, half_pull, tile, shared),
         scatter=scatter(score, residual_precision, precision),
         dispersion=_dispersion_message(renewed, shared),
+        slope=(jnp.stack([score[:, 0], precision[:, 0, 0] * tile.price_level]) * tile.price_level).sum(axis=1),
         elbo=expected.log_prob.sum() - 0.5 * (present * (divergence + evidence.sum(axis=1))).sum(),
         movement=(present[:, None] * movement**4).sum(axis=0),
         series=present.sum(),
@@ -104,6 +105,7 @@ def visit(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) -
         information=updated.information,
         pull=pull,
         score=score,
+        slope_response=pull[:, :, 0] * tile.price_level[:, None],
         dispersion_mean=_dispersion(renewed.dispersion_precision, renewed.dispersion_shift, shared),
         dispersion_sd=jax.lax.rsqrt(renewed.dispersion_precision + shared.dispersion_precision),
         movement=movement.max(axis=1),

@@ -70,6 +70,7 @@ class Packer:
             offset=spread(rows.offset),
             censored=spread(rows.censored, np.bool_),
             repeats=repeats,
+            price_level=by_series(self.observations.price_level(members)[:, None])[..., 0],
             evidence_precision=by_series(precision),
             evidence_value=by_series(value),
         )

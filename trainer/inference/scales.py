@@ -13,7 +13,7 @@ MAX_DISPERSION_SPREAD = 2.0
 
 
 def hyper_step(
-    prior: Prior, hyper: Vector, scatters: list[Scatter], effect: PriorFit | None, dispersion: Vector
+    prior: Prior, hyper: Vector, scatters: list[Scatter], effect: PriorFit | None, slope: Vector, dispersion: Vector
 ) -> tuple[Vector, Vector]:
     """The step, and the hyperparameters' posterior covariance. `scatters` has the levels', then the series'."""
     prior_score = (prior.hyper_mean - hyper) / prior.hyper_sd**2
@@ -32,6 +32,10 @@ def hyper_step(
         positions = prior.effect.index[learned]
         score[positions] += effect.score[learned]
         information[np.ix_(positions, positions)] += effect.information[np.ix_(learned, learned)]
+
+    if (at := prior.slope) is not None:
+        score[at] += slope[0]
+        information[at, at] += slope[1]
 
     if (at := prior.dispersion_mean) is not None:
         (total_score, squares, products), (total_precision, _, precision_squares) = dispersion

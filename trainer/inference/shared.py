@@ -31,6 +31,7 @@ class Shared(struct.PyTreeNode):
     factor: Any
     effects: Effects | None
     hyper: Any
+    hyper_step: Any
     hyper_covariance: Any
     group_precision: Any  # the groups' likelihoods, from which the tree can be solved again
     group_shift: Any
@@ -54,6 +55,7 @@ def initial_shared(problem: Problem) -> Shared:
         factor=np.zeros((size.groups, size.columns, size.pooled), np.float32),
         effects=effects,
         hyper=hyper,
+        hyper_step=np.zeros_like(hyper),
         hyper_covariance=np.diag(prior.hyper_sd**2),
         group_precision=np.zeros((size.groups, size.columns, size.columns)),
         group_shift=np.zeros((size.groups, size.columns)),
@@ -69,6 +71,7 @@ def broadcast(problem: Problem, shared: Shared) -> Broadcast:
     dispersed = prior.dispersion_mean is not None
     floats: dict[str, Any] = {
         "slot_columns": problem.slot_columns,
+        "slope": (0.0, 0.0) if prior.slope is None else (hyper[prior.slope], shared.hyper_step[prior.slope]),
         "precision": np.linalg.inv(sigma) - fixed,
         "fixed": np.diag(fixed),
         "log_determinant": np.linalg.slogdet(sigma)[1],
@@ -87,7 +90,7 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
     optimum, effect_fit, scatters = _solve(problem, shared, totals)
     scatters.append(_anticipate(totals, shared, optimum, problem.group_sizes))
     step, covariance = hyper_step(
-        problem.prior, shared.hyper.astype(np.float64), scatters, effect_fit, totals.dispersion
+        problem.prior, shared.hyper.astype(np.float64), scatters, effect_fit, totals.slope, totals.dispersion
     )
 
     old, new = shared.effects, cast(Any, optimum.effects)
@@ -109,6 +112,7 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
         factor=_single(optimum.factor),
         effects=old and _single(new.replace(mean=moved.effects, step=moved.effects - old.mean)),
         hyper=moved.hyper,
+        hyper_step=moved.hyper - shared.hyper,
         hyper_covariance=covariance,
         optimiser=optimiser,
     )
@@ -183,6 +187,7 @@ def retreat(shared: Shared) -> Shared:
     effects = shared.effects and shared.effects.replace(
         mean=shared.effects.mean - shared.effects.step / 2, step=-shared.effects.step / 2
     )
+    shared = shared.replace(hyper=shared.hyper - shared.hyper_step / 2, hyper_step=-shared.hyper_step / 2)
     return shared.replace(mean=shared.mean - shared.step / 2, step=-shared.step / 2, effects=effects)
 
 

@@ -60,6 +60,7 @@ def no_statistics(dimensions: Dimensions, devices: int) -> Statistics:
         slots=zeros(groups, dimensions.slots, 2 + columns + dimensions.rank) if dimensions.rank else None,
         scatter=Scatter(zeros(columns, columns), zeros(columns, columns), zeros(*[min(columns, LEADING)] * 4)),
         dispersion=zeros(2, 3),
+        slope=zeros(2),
         elbo=zeros(),
         movement=zeros(columns),
         series=zeros(),

@@ -37,6 +37,7 @@ class Observations:
     tree: Tree
     rivals: RivalPrices | None = None
     evidence: Evidence | None = None
+    all_price_totals: Matrix | None = None  # `price_totals` summed over processes, when there are several
 
     @property
     def slots(self) -> int:
@@ -65,6 +66,18 @@ class Observations:
             offset=None if rows.availability is None else np.log(rows.availability),
             censored=rows.stockout,
         )
+
+    @cached_property
+    def price_totals(self) -> Matrix:
+        """For each group, the number of this process's series and the sum of their mean log prices."""
+        facts, group = self.panel.facts, self.tree.group
+        return np.stack([np.bincount(group[facts.index], of, group.max() + 1) for of in (None, facts.mean_log_price)])
+
+    def price_level(self, series: NDArray[np.integer]) -> NDArray[np.floating]:
+        """How dear each series is for its group, in log price."""
+        facts, totals = self.panel.facts, self.price_totals if self.all_price_totals is None else self.all_price_totals
+        count, total = totals[:, self.tree.group[series]]
+        return facts.mean_log_price[np.searchsorted(facts.index, series)] - total / count
 
     def evidence_on(self, members: NDArray[np.integer], level: int = -1) -> tuple[Matrix, Matrix]:
         """The precision and value of a direct observation of each coefficient; zero precision where there is none.

@@ -33,7 +33,7 @@ class Spreads:
 
 @dataclass(frozen=True)
 class Prior:
-    """Hyperparameters are log spreads, the inverse tanh of a correlation and the typical log dispersion."""
+    """Hyperparameters are log spreads, the inverse tanh of a correlation, a slope and the typical log dispersion."""
 
     top_mean: Vector
     top_sd: Vector
@@ -41,6 +41,7 @@ class Prior:
     effect: Spreads | None  # the shared effect's spread and drift
     # Positions in the hyperparameters. The correlation is between series, of columns 0 and 1.
     correlation: int | None
+    slope: int | None  # of the baseline on a series' price level; it comes and goes with the correlation
     dispersion_mean: int | None
     dispersion_spread: int | None
     hyper_names: tuple[str, ...]
@@ -67,13 +68,24 @@ class Prior:
             return np.append(positions, self.correlation), np.concatenate([slopes, slope[None]])  # type: ignore[arg-type]
         return positions, slopes
 
+    def for_any_price_level(self, hyper: Vector, variance: float) -> Vector:
+        """The hyperparameters for a series whose price level is not used: the baseline's spread takes in the slope."""
+        hyper = hyper.copy()
+        if self.slope is not None:
+            baseline = self.levels[-1].index[0]
+            widening = np.sqrt(1 + hyper[self.slope] ** 2 * variance / np.exp(2 * hyper[baseline]))
+            hyper[baseline] += np.log(widening)
+            hyper[self.correlation], hyper[self.slope] = np.arctanh(np.tanh(hyper[self.correlation]) / widening), 0.0
+        return hyper
+
     def _correlates(self, level: int) -> bool:
         return self.correlation is not None and level in (-1, len(self.levels) - 1)
 
     @property
     def is_log_spread(self) -> NDArray[np.bool_]:
         return np.array(
-            [at not in (self.correlation, self.dispersion_mean) for at in range(len(self.hyper_names))], bool
+            [at not in (self.correlation, self.slope, self.dispersion_mean) for at in range(len(self.hyper_names))],
+            bool,
         )
 
     @property
@@ -102,13 +114,14 @@ def build_prior(model: Model) -> Prior:
         fixed = [term.spreads[depth].value for term in model.terms for _ in term.columns]
         levels.append(Spreads(np.array(index), np.array(fixed)))
 
-    effect = correlation = dispersion_mean = dispersion_spread = None
+    effect = correlation = slope = dispersion_mean = dispersion_spread = None
     if model.effect is not None:
         name, spread, drift = model.effect.name, model.effect.spread, model.effect.drift
         places = [place(f"spread[{name}]", spread), place(f"drift[{name}]", drift)]
         effect = Spreads(np.array(places), np.array([spread.value, drift.value]))
     if model.config.correlated and model.elasticity == 1 and FIXED not in levels[-1].index[:2]:
         correlation = add("correlation[baseline, elasticity]", 0.0, 0.8)
+        slope = add("slope[baseline, price level]", 0.0, 1.0)
     if (dispersion := model.likelihood.dispersion_name) is not None:
         dispersion_mean = add(dispersion, *model.likelihood.dispersion_prior)
         dispersion_spread = place(f"spread[series, log {dispersion}]", DISPERSION_SPREAD)
@@ -119,9 +132,21 @@ def build_prior(model: Model) -> Prior:
         levels=tuple(levels),
         effect=effect,
         correlation=correlation,
+        slope=slope,
         dispersion_mean=dispersion_mean,
         dispersion_spread=dispersion_spread,
         hyper_names=tuple(name for name, _, _ in hypers),
         hyper_mean=np.array([mean for _, mean, _ in hypers]),
         hyper_sd=np.array([sd for _, _, sd in hypers]),
     )
+
+
+def in_user_units(model: Model, prior: Prior, hyper: Vector) -> Vector:
+    """Hyperparameter x value, as users read them. A numeric covariate's spreads, like its effect, are per unit of it."""
+    at = np.arange(len(hyper))[:, None]
+    values = np.select([at == prior.correlation, at == prior.slope], [np.tanh(hyper), hyper], np.exp(hyper))
+    for spreads in prior.levels:
+        for term, span in zip(model.terms, model.spans, strict=True):
+            if len(term.columns) == 1 and term.to_user is not None and spreads.index[span.start] != FIXED:
+                values[spreads.index[span.start]] *= term.to_user[0, 0]
+    return values

@@ -23,7 +23,7 @@ from trainer.models.program_data import ProgramData
 
 COEFFICIENTS, LOG_DISPERSION = "coefficients", "log_dispersion"
 TYPICAL_DISPERSION, DISPERSION_SPREAD = "typical_log_dispersion", "dispersion_log_spread"
-CORRELATION = "atanh_correlation"
+CORRELATION, SLOPE = "atanh_correlation", "price_level_slope"
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Program:
         sites: dict[str, Any] = {stage.spread_site: stage.spreads.index for stage in self.stages[1:]}
         if prior.effect is not None:
             sites |= zip(self.effect_sites[2:], prior.effect.index, strict=True)
-        sites |= {CORRELATION: prior.correlation, TYPICAL_DISPERSION: prior.dispersion_mean}
+        sites |= {CORRELATION: prior.correlation, SLOPE: prior.slope, TYPICAL_DISPERSION: prior.dispersion_mean}
         sites[DISPERSION_SPREAD] = prior.dispersion_spread
         learned = {site: np.setdiff1d(index, FIXED) for site, index in sites.items() if index is not None}
         return {site: positions for site, positions in learned.items() if len(positions)}
@@ -147,6 +147,7 @@ class Program:
         around: dist.Distribution = dist.Normal(centre, sd).to_event(1)
         if stage.site == COEFFICIENTS and self.prior.correlation is not None:
             root = correlated_root(sd, self._hyper(CORRELATION)[self.prior.correlation])
+            centre = centre.at[:, 0].add(self._hyper(SLOPE)[self.prior.slope] * self.data.price_level)
             around = dist.MultivariateNormal(centre, scale_tril=root)
         with plate:
             return parents.at[:, stage.free].set(numpyro.sample(stage.site, around))

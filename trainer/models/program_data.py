@@ -16,6 +16,7 @@ from trainer.models.observations import Observations
 class ProgramData:
     parents: tuple[NDArray[np.integer], ...]  # as in `Tree`
     group: NDArray[np.integer]  # of each series
+    price_level: NDArray[np.floating]  # of each series; see `Observations.price_level`
     slots: int
     series: NDArray[np.integer]  # this and the next five have a value a row; rows are sorted by series
     slot: NDArray[np.integer]
@@ -34,6 +35,7 @@ def from_observations(observations: Observations) -> ProgramData:
     return ProgramData(
         parents=tree.parents,
         group=tree.group,
+        price_level=observations.price_level(series),
         slots=observations.slots,
         series=np.repeat(series, rows.counts),
         slot=rows.slot,
@@ -52,7 +54,18 @@ def from_sample(model: Model, tree: Tree, slots: int, sample: Any) -> ProgramDat
     for parent in (tree.group, *tree.parents[::-1]):
         members, link = np.unique(parent[members], return_inverse=True)
         links.append(link)
-    units = sample.units / model.unit
+    units, group = sample.units / model.unit, links[0]
+    usual = np.bincount(series, np.log(sample.price)) / np.bincount(series)
+    price_level = usual - (np.bincount(group, usual) / np.bincount(group))[group]
     return ProgramData(
-        tuple(links[:0:-1]), links[0], slots, series, sample.slot, units, sample.columns, sample.offset, sample.censored
+        tuple(links[:0:-1]),
+        group,
+        price_level,
+        slots,
+        series,
+        sample.slot,
+        units,
+        sample.columns,
+        sample.offset,
+        sample.censored,
     )

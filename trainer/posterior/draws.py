@@ -17,6 +17,7 @@ from trainer.data.requests import read_keyed
 from trainer.data.sources import Source
 from trainer.errors import InputError
 from trainer.inference.result import Floats
+from trainer.models.prior import in_user_units
 from trainer.posterior import audiences
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.unknowns import CHAINS_FILE, Unknowns, ancestry, from_chains, from_gaussian, keep_negative
@@ -154,11 +155,7 @@ def _select(fitted: Fitted, wanted: Any) -> NDArray[np.integer]:
 
 def _hyperparameters(fitted: Fitted, unknowns: Unknowns) -> dict[str, Floats]:
     model, prior, hyper = fitted.model, fitted.prior, unknowns.hyper.T
-    values = np.where((np.arange(len(hyper)) == prior.correlation)[:, None], np.tanh(hyper), np.exp(hyper))
-    for spreads in prior.levels:  # a numeric covariate's spreads, like its effect, are per unit of the covariate
-        for term, span in zip(model.terms, model.spans, strict=True):
-            if len(term.columns) == 1 and term.to_user is not None and spreads.index[span.start] >= 0:
-                values[spreads.index[span.start]] *= term.to_user[0, 0]
+    values = in_user_units(model, prior, hyper)
     top = model.to_user() @ unknowns.levels[0][:, 0].T
     top[0] += np.log(model.unit)
     varies = np.any([spreads.varies for spreads in prior.levels], axis=0)

@@ -11,7 +11,7 @@ from trainer.data.arrays import from_numpy, from_texts, take
 from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
 from trainer.models.observations import Observations
-from trainer.models.prior import build_prior
+from trainer.models.prior import build_prior, in_user_units
 from trainer.posterior.intervals import HALF_WIDTH, summarise
 from trainer.posterior.records import Flag, Records
 
@@ -112,11 +112,7 @@ def hyperparameter_rows(observations: Observations, shared: SharedPosterior) -> 
     nodes, weights = np.polynomial.hermite_e.hermegauss(21)
     nodes = np.append(nodes, [-HALF_WIDTH, HALF_WIDTH])
     values = shared.hyper_mean[:, None] + np.sqrt(np.diag(shared.hyper_covariance))[:, None] * nodes
-    values = np.where((np.arange(len(values)) == prior.correlation)[:, None], np.tanh(values), np.exp(values))
-    for spreads in prior.levels:  # a numeric covariate's spreads, like its effect, are per unit of the covariate
-        for term, span in zip(model.terms, model.spans, strict=True):
-            if len(term.columns) == 1 and term.to_user is not None and spreads.index[span.start] >= 0:
-                values[spreads.index[span.start]] *= term.to_user[0, 0]
+    values = in_user_units(model, prior, values)
     values, lower, upper = values[:, :-2], values[:, -2], values[:, -1]
     mean = values @ weights / weights.sum()
     sd = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())

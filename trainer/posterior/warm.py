@@ -53,6 +53,8 @@ def _start(engine: Engine, earlier: Fitted, observations: Observations) -> Train
     known = _by_id(panel.series, earlier.series, panel.schema.columns.series)[facts.index]
     old = earlier.records(np.maximum(known, 0), ["mean", "mean_log_price", "dispersion_mean", "dispersion_sd"])
     centre = mean[observations.tree.group[facts.index]]
+    if prior.slope is not None:
+        centre[:, 0] += hyper[prior.slope] * observations.price_level(facts.index)
     theta = _carry(old["mean"].T, columns, centre.T).T
     if model.elasticity is not None:  # the baseline is demand at the series' mean log price, which has moved
         theta[:, 0] += theta[:, model.elasticity] * (facts.mean_log_price - old["mean_log_price"])

@@ -41,8 +41,10 @@ def _coefficients(prior: Prior, data: ProgramData, hyper: Floats, rng: np.random
     mean = rng.normal(prior.top_mean, prior.top_sd)[None]
     for spreads, parent in zip(prior.levels, (*data.parents, data.group), strict=True):
         noise = rng.standard_normal((len(parent), mean.shape[1]))
+        mean = mean[parent]
         if spreads is prior.levels[-1] and prior.correlation is not None:
             turn = hyper[prior.correlation]
             noise[:, 1] = np.tanh(turn) * noise[:, 0] + noise[:, 1] / np.cosh(turn)
-        mean = mean[parent] + spreads.at(hyper) * noise
+            mean[:, 0] += hyper[prior.slope] * data.price_level
+        mean += spreads.at(hyper) * noise
     return mean

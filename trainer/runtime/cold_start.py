@@ -122,7 +122,7 @@ def _frozen_shared(
                 for name, part in effect._asdict().items()
             }
         )
-    hyper = fitted.shared.hyper_mean.astype(np.float32)
+    hyper = anchors.hyper.astype(np.float32)
     return shared.replace(mean=mean.astype(np.float32), factor=factor.astype(np.float32), effects=effects, hyper=hyper)
 
 

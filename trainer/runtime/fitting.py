@@ -82,6 +82,7 @@ def run_job(job: Job) -> Run:
             log.warning(warning)
 
         observations = with_rivals(observations, cluster)
+        observations = replace(observations, all_price_totals=cluster.total(observations.price_totals))
         digest = own_digest(observations)
         digest = replace(digest, shared=merge_digests(cluster.gather(digest.shared)))
         engine = stack.enter_context(assemble(observations, cluster, job.inference, budget.blocks, cache_dir, job.seed))

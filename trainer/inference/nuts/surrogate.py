@@ -25,7 +25,10 @@ class EffectSurrogate:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Each likelihood is `exp(shift . x - x . precision . x / 2)`; coefficients are measured from the top's prior."""
+    """Each likelihood is `exp(shift . x - x . precision . x / 2)`.
+
+    Coefficients are measured from the top's prior, and baselines also from their slope on the price level.
+    """
 
     hyper_mean: Floats
     hyper_sd: Floats
@@ -41,8 +44,9 @@ def expand_around(program: Program, shared: SharedPosterior, series: SeriesPoste
     data, prior, hyper = program.data, program.prior, shared.hyper_mean
     by_slot = program.model.slot_columns(np.arange(data.slots))[data.slot]
     x = np.column_stack([np.ones(len(data.slot)), data.columns, by_slot])
-    known = data.offset + x @ prior.top_mean
-    unknown = (x * (series.mean - prior.top_mean)[data.series]).sum(axis=1)
+    lift = (0.0 if prior.slope is None else hyper[prior.slope]) * data.price_level[data.series]
+    known = data.offset + x @ prior.top_mean + lift
+    unknown = (x * (series.mean - prior.top_mean)[data.series]).sum(axis=1) - lift
     if shared.effects is not None:
         unknown += shared.effects.mean[data.group[data.series], data.slot]
     score, weight = _slopes(program, known + unknown, series.dispersion_mean[data.series].astype(np.float64))

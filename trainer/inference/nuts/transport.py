@@ -82,7 +82,12 @@ class Transport:
             sites |= {self.program.effect_sites[1]: trend} if trend.size else {}
             of_rows = effects[data.group[data.series], data.slot]
             shift = shift.at[data.series].add(-self.surrogate.effects.coupling * of_rows[:, None])
+        if (at := self.program.prior.slope) is not None:
+            price_level = self.program.data.price_level
+            shift -= (hyper[at] - self.surrogate.hyper_mean[at]) * price_level[:, None] * self.surrogate.precision[:, 0]
         levels, stretch = self._tree(hyper, shift, noise)
+        if at is not None:
+            levels = (*levels[:-1], levels[-1].at[:, 0].add(hyper[at] * price_level))
         for stage, level in zip(self.program.stages, levels, strict=True):
             sites |= {stage.site: level[:, stage.free]} if len(stage.free) else {}
         sites |= {site: hyper[positions] for site, positions in self.program.hyper_sites.items()}

@@ -43,10 +43,17 @@ class Anchors:
             mean[depth == at], covariance[depth == at] = level.mean[node], level.covariance[node]
         return mean, covariance
 
+    @cached_property
+    def hyper(self) -> Floats:
+        """The run's hyperparameters for a new series, whose usual price is not yet known."""
+        group = self.fitted.tree.group
+        price_level = self._usual - (np.bincount(group, self._usual) / np.bincount(group))[group]
+        return self.fitted.prior.for_any_price_level(self.fitted.shared.hyper_mean, float(price_level.var()))
+
     def spread_below(self, depth: int) -> Floats:
         """The covariance of a series around a node at this depth."""
-        prior, hyper = self.fitted.prior, self.fitted.shared.hyper_mean
-        return np.sum([prior.covariance(level, hyper) for level in range(depth, len(prior.levels))], axis=0)
+        prior = self.fitted.prior
+        return np.sum([prior.covariance(level, self.hyper) for level in range(depth, len(prior.levels))], axis=0)
 
     def coefficients(self, anchor: Indices) -> Coefficients:
         """Of a new series under each anchor."""
@@ -75,10 +82,13 @@ class Anchors:
         return typical[anchor] + own_share[self.depth(anchor)] * (log_price - typical[anchor])
 
     @cached_property
+    def _usual(self) -> Floats:
+        return self.fitted.records(np.arange(self.fitted.series.num_rows), ["mean_log_price"])["mean_log_price"]
+
+    @cached_property
     def _prices(self) -> tuple[Floats, Floats]:
         """Each node's mean log price and, by depth, the share of prices' variance around it that is between series."""
-        fitted, sample = self.fitted, self.fitted.digest.sample
-        usual = fitted.records(np.arange(fitted.series.num_rows), ["mean_log_price"])["mean_log_price"]
+        fitted, sample, usual = self.fitted, self.fitted.digest.sample, self._usual
         within = np.mean((np.log(sample.price) - usual[sample.series]) ** 2)
         nodes = [fitted.tree.group]
         for parents in reversed(fitted.tree.parents):

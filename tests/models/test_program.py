@@ -90,10 +90,10 @@ def test_the_engines_elbo_is_numpyros():
     table = sales(products=12, periods=20).sample(frac=0.9, random_state=0)
     table["open"] = np.random.default_rng(0).uniform(0.7, 1.0, len(table))
     with engine_for(table, columns=Columns(availability="open")) as (engine, observations):
-        state = last(engine.train(engine.start(), 1e-3, 200))
+        state = last(engine.train(engine.start(), 1e-4, 200))
         program = program_of(observations)
         guide, log_dispersion = engine_guide(engine, state, program)
-    assert state.progress.distance <= 1e-3
+    assert state.progress.distance <= 1e-4
 
     @jax.jit
     def particles(hyper):

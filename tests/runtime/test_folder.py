@@ -2,6 +2,8 @@ import errno
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -87,3 +89,37 @@ def test_a_run_can_be_moved_but_not_read_by_an_older_release(tmp_path):
     (moved / "run.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="format 99"):
         trainer.open_run(moved)
+
+
+def test_a_fit_that_saved_nothing_does_not_hold_its_folder(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(training.Checkpoints, "restore", Mock(side_effect=MemoryError))
+        trainer.fit(sales(seed=1), output_dir=tmp_path)
+    assert fit(tmp_path).converged
+
+
+def test_a_failed_rename_puts_the_earlier_results_back(tmp_path, monkeypatch):
+    before, rename = results(fit(tmp_path).path), Path.replace
+
+    def fail_on_tables(self, target):
+        if self.name == "tables":
+            raise OSError(errno.EIO, "Input/output error")
+        return rename(self, target)
+
+    monkeypatch.setattr(Path, "replace", fail_on_tables)
+    with pytest.raises(OSError, match="Input/output"):
+        fit(tmp_path)
+    assert results(tmp_path) == before
+
+
+def test_a_folder_that_cannot_be_made_is_refused_before_reading(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="is a file or is read-only"):
+        trainer.fit(tmp_path / "absent.csv", output_dir=tmp_path / "file" / "run")
+
+
+def test_tuples_and_numpy_numbers_are_fine_as_settings(tmp_path):
+    settings = {"columns": trainer.Columns(series=("product",)), "seed": np.int64(1)}
+    trainer.fit(sales(), output_dir=tmp_path, model=trainer.ModelConfig(elasticity_sd=np.float32(2)), **settings)
+    again = trainer.fit(sales(), output_dir=tmp_path, model=trainer.ModelConfig(elasticity_sd=2), **settings)
+    assert again.summary["resumed_from_step"] > 0

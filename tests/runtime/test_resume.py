@@ -10,6 +10,7 @@ import trainer
 from tests.fits import fitted, gap, sales, series
 from trainer.config import CheckpointConfig, ClusterConfig, InferenceConfig, ModelConfig
 from trainer.errors import InputError, PreemptedError
+from trainer.runtime import training
 from trainer.runtime.metrics import Metrics
 
 SETTINGS = {"inference": InferenceConfig(batch_size=16), "checkpoint": CheckpointConfig(every_steps=5, keep=2)}
@@ -79,6 +80,14 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(whole, tmp_path, dama
     assert resumed.summary["resumed_from_step"] == 10
     assert any("step 15 is damaged" in warning for warning in resumed.summary["warnings"])
     assert resumed.table("series").equals(whole.table("series"))
+
+
+def test_a_signal_during_the_export_loses_no_training(whole, tmp_path, monkeypatch):
+    finish = training.finish
+    with monkeypatch.context() as patch, pytest.raises(PreemptedError, match="writes the tables"):
+        patch.setattr(training, "finish", lambda *given: os.kill(os.getpid(), signal.SIGTERM) or finish(*given))
+        trainer.fit(sales(), output_dir=tmp_path, **SETTINGS)
+    assert trainer.fit(sales(), output_dir=tmp_path, **SETTINGS).summary["resumed_from_step"] == whole.summary["steps"]
 
 
 def test_checkpoints_can_follow_the_clock(tmp_path):

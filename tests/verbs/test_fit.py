@@ -70,6 +70,23 @@ def test_csv_tables_keep_ids_as_text(run, tmp_path):
     assert exported.table("series")["product"][7].as_py() == "007"
 
 
+def test_csv_tables_read_back_whatever_the_ids_are_called(tmp_path):
+    table = sales().assign(
+        group=lambda table: table.category, product=lambda table: "-" + table["product"].astype(str) + "A"
+    )
+    run = trainer.fit(table, output_dir=tmp_path, columns=Columns(hierarchy=["group"]), export=ExportConfig("csv"))
+    assert run.table("groups")["group"].to_pylist() == ["global", "0", "1", "2"]
+    assert set(run.table("series")["product"].to_pylist()) == set(table["product"])
+
+
+def test_a_model_may_pool_nothing(tmp_path):
+    run = trainer.fit(
+        sales(), output_dir=tmp_path, columns=Columns(price=None), model=ModelConfig("store", baseline_sd=3)
+    )
+    assert run.converged
+    assert run.table("series")["elasticity"].null_count == 48
+
+
 def test_four_levels_and_two_id_columns(tmp_path):
     table = sales(categories=8).assign(
         store=lambda table: table["product"] // 16,

@@ -67,6 +67,15 @@ def write_table(table: pa.Table, path_without_suffix: str | Path, format: str = 
     return writer.path
 
 
+def without_spreadsheet_quotes(table: pa.Table) -> pa.Table:
+    """Undo the apostrophe that the CSV export puts before text that looks like a formula."""
+
+    def unquoted(column: pa.ChunkedArray) -> pa.ChunkedArray:
+        return pc.replace_substring_regex(column, r"^'([=+\-@\t\r])", r"\1") if column.type == pa.string() else column
+
+    return pa.Table.from_arrays([unquoted(column) for column in table.columns], table.column_names)
+
+
 def _for_spreadsheets(table: pa.Table) -> pa.Table:
     columns = [_as_literal(column.cast(pa.string())) if is_text(column.type) else column for column in table.columns]
     return pa.Table.from_arrays(columns, _as_literal(from_texts(table.column_names)).to_pylist())

@@ -24,7 +24,7 @@ def finish(engine: Engine, state: TrainState) -> tuple[SharedPosterior, Iterator
     factor = factorise(levels[-1].covariance, problem.dimensions.pooled).astype(np.float32)
     effects: Any = shared.effects
     if effects is not None:
-        own, of_mean = np.split(effects.factor, [-problem.dimensions.pooled], axis=-1)
+        own, of_mean = np.split(effects.factor, [effects.factor.shape[-1] - problem.dimensions.pooled], axis=-1)
         effects = effects.replace(factor=np.concatenate([own, of_mean @ (np.linalg.pinv(shared.factor) @ factor)], -1))
     posterior = SharedPosterior(
         hyper_mean=shared.hyper.astype(np.float64),
@@ -64,8 +64,8 @@ def _series(engine: Engine, state: TrainState) -> Iterator[SeriesPosterior]:
     at = engine.problem.prior.slope
     slope_sd = np.float32(0 if at is None else np.sqrt(state.shared.hyper_covariance[at, at]))
     for index, marginals in engine.marginals(state):
-        sensitivity = marginals.pull @ np.tensordot(marginals.score, slopes, axes=1)
-        sensitivity = np.concatenate([sensitivity, slope_sd * marginals.slope_response[..., None]], axis=-1)
+        to_spreads = marginals.pull @ np.tensordot(marginals.score, slopes, axes=1)
+        sensitivity = np.concatenate([to_spreads, slope_sd * marginals.slope_response[..., None]], axis=-1)
         yield SeriesPosterior(
             index=index,
             mean=np.asarray(marginals.mean),

@@ -64,7 +64,8 @@ def plan(
         opens = np.flatnonzero(np.r_[True, (np.diff(keys) != 0).any(axis=0)])
         sizes = np.diff(opens, append=len(members))
 
-        batch = max(1, block // (cells * columns), min(MIN_BATCH, 8 * block // (cells * columns)))
+        each = columns * max(cells, columns)
+        batch = max(1, block // each, min(MIN_BATCH, 8 * block // each))
         if batch_size is not None:
             batch = max(1, batch_size // (devices * processes))
         batch = min(batch, -(-len(members) // (devices * processes)))

@@ -168,7 +168,7 @@ def _anticipate(totals: Any, old: Shared, new: Shared, group_sizes: Any) -> Scat
             coupling = totals.slots[..., 2 : 2 + score.shape[1]].mT
             score -= moved * np.einsum("gks,gs->gk", coupling, shared.effects.step)
             of_mean, loading = loading, coupling @ shared.effects.factor
-            loading[..., -of_mean.shape[-1] :] += of_mean
+            loading[..., loading.shape[-1] - of_mean.shape[-1] :] += of_mean
             own = (coupling * shared.effects.variance[:, None, :]) @ coupling.mT
         return score[:, :, None] * score[:, None, :] + loading @ loading.mT + own
 

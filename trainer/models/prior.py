@@ -142,7 +142,7 @@ def build_prior(model: Model) -> Prior:
 
 
 def in_user_units(model: Model, prior: Prior, hyper: Vector) -> Vector:
-    """Hyperparameter x value, as users read them. A numeric covariate's spreads, like its effect, are per unit of it."""
+    """Hyperparameter x value, as users read them. A numeric covariate's spreads are per unit of it."""
     at = np.arange(len(hyper))[:, None]
     values = np.select([at == prior.correlation, at == prior.slope], [np.tanh(hyper), hyper], np.exp(hyper))
     for spreads in prior.levels:

@@ -1,7 +1,6 @@
 """A run's model and posterior. Each part is read when it is first used."""
 
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +15,7 @@ from trainer.config import ModelConfig, ReadOptions
 from trainer.data.arrays import table_of
 from trainer.data.hierarchy import Tree, build_tree
 from trainer.data.schema import Schema
+from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
 from trainer.models.declarations import build_model
 from trainer.models.model import Model
@@ -24,6 +24,11 @@ from trainer.models.rivals import RivalPrices
 from trainer.posterior import store
 from trainer.posterior.digest import SharedDigest
 from trainer.posterior.records import Records
+
+
+def names_of(model: Model) -> dict[str, list[str]]:
+    """What the positions in a run's arrays mean. The run records it, so that they can never be misread in silence."""
+    return {"columns": list(model.columns), "hyperparameters": list(build_prior(model).hyper_names)}
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,12 @@ class Fitted:
 
     @cached_property
     def model(self) -> Model:
-        return build_model(ModelConfig(**self.manifest["identity"]["model"]), self.schema)
+        model = build_model(ModelConfig(**self.manifest["identity"]["model"]), self.schema)
+        if names_of(model) != self.manifest["names"]:
+            raise InputError(
+                f"The arrays in {self.folder} do not belong to the model that its run describes. Fit again."
+            )
+        return model
 
     @cached_property
     def prior(self) -> Prior:
@@ -83,18 +93,11 @@ class Fitted:
             found[part == at] = (self._parts[at] if fields is None else self._parts[at][fields])[row[part == at]]
         return found
 
-    def all_records(self) -> Iterator[Records]:
-        """Every record, a bounded number at a time, in no set order."""
-        for path in self._paths:
-            yield from store.read_records(path)
-
-    @cached_property
-    def _paths(self) -> list[Path]:
-        return sorted(path for path in self.folder.iterdir() if path.name.startswith("series-"))
-
     @cached_property
     def _parts(self) -> list[Records]:
-        return [np.load(path, mmap_mode="r") for path in self._paths]
+        return [
+            np.load(path, mmap_mode="r") for path in sorted(self.folder.iterdir()) if path.name.startswith("series-")
+        ]
 
     @cached_property
     def _addresses(self) -> NDArray[np.int32]:

@@ -12,6 +12,7 @@ import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
 from trainer.data.sources import Source, local_path
+from trainer.data.writing import without_spreadsheet_quotes
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
+RESULTS = ("posterior", "tables", "summary.json")  # in the order in which they appear
+TABLES_WITHOUT_IDS = ("groups", "period_effects", "hyperparameters")
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Run:
         if name not in paths:
             raise InputError(f"{self.path} has no table {name!r}. It has: {', '.join(paths)}.")
         files = sorted(paths[name].iterdir()) if paths[name].is_dir() else [paths[name]]
-        return pa.concat_tables(map(self._read, files), promote_options="permissive")
+        return pa.concat_tables([self._read(file, name) for file in files], promote_options="permissive")
 
     def draws(self, n: int | None = None, *, series: Source | Sequence[Any] | None = None, seed: int = 0) -> "Draws":
         """Joint posterior draws, in the units of the tables: 1,000 by default, or all that a NUTS run made.
@@ -61,14 +64,18 @@ class Run:
 
         return inference_data(load(self), self.draws(n, series=series, seed=seed))
 
-    def _read(self, path: Path) -> pa.Table:
+    def _read(self, path: Path, name: str) -> pa.Table:
         with pa.OSFile(str(path)) as file:
             if path.suffix == ".parquet":
                 return pq.ParquetFile(file).read()
-            texts = dict.fromkeys(("level", "group", "term", "name", "flag"), pa.string())
-            types = texts | {field.name: field.type for field in load(self).series.schema}
+            types = dict.fromkeys(("level", "group", "term", "name", "flag"), pa.string())
+            if name not in TABLES_WITHOUT_IDS:
+                fitted = load(self)
+                ids = fitted.series if name != "customers" or fitted.customers is None else fitted.customers
+                types |= {field.name: field.type for field in ids.schema}
             parsing = csv.ParseOptions(newlines_in_values=True)
-            return csv.read_csv(file, parse_options=parsing, convert_options=csv.ConvertOptions(column_types=types))
+            table = csv.read_csv(file, parse_options=parsing, convert_options=csv.ConvertOptions(column_types=types))
+        return without_spreadsheet_quotes(table)
 
 
 def open_run(path: str | Path | Run) -> Run:
@@ -77,7 +84,7 @@ def open_run(path: str | Path | Run) -> Run:
         return path
     folder = local_path(path, "run")
     read_manifest(folder)
-    if not all((folder / name).exists() for name in ("summary.json", "posterior")):
+    if not all((folder / name).exists() for name in RESULTS):
         raise InputError(f"The fit in {folder} has not finished. Run its command again to resume it.")
     return Run(folder)
 

@@ -111,9 +111,9 @@ def hyperparameter_rows(observations: Observations, shared: SharedPosterior) -> 
     prior, to_user = build_prior(model), model.to_user()
     nodes, weights = np.polynomial.hermite_e.hermegauss(21)
     nodes = np.append(nodes, [-HALF_WIDTH, HALF_WIDTH])
-    values = shared.hyper_mean[:, None] + np.sqrt(np.diag(shared.hyper_covariance))[:, None] * nodes
-    values = in_user_units(model, prior, values)
-    values, lower, upper = values[:, :-2], values[:, -2], values[:, -1]
+    points = shared.hyper_mean[:, None] + np.sqrt(np.diag(shared.hyper_covariance))[:, None] * nodes
+    natural = in_user_units(model, prior, points)
+    values, lower, upper = natural[:, :-2], natural[:, -2], natural[:, -1]
     mean = values @ weights / weights.sum()
     sd = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
     rows = dict(zip(prior.hyper_names, zip(mean, sd, lower, upper, strict=True), strict=True))

@@ -76,7 +76,7 @@ def from_gaussian(fitted: Fitted, members: Members, count: int, rng: np.random.G
     shared, series = fitted.shared, members[-1]
     levels = _tree(fitted, members, count, rng)
     coefficients = np.empty((count, len(series), len(fitted.model.columns)))
-    effects = shared.effects and np.empty((count, len(members[-2]), shared.effects.mean.shape[1]))
+    effects = None if shared.effects is None else np.empty((count, len(members[-2]), shared.effects.mean.shape[1]))
     order = np.argsort(fitted.tree.group[series], kind="stable")
     by_group = np.split(order, np.searchsorted(fitted.tree.group[series[order]], members[-2][1:]))
     for at, (group, own) in enumerate(zip(members[-2], by_group, strict=True)):
@@ -124,7 +124,7 @@ def keep_negative(fitted: Fitted, members: Members, unknowns: Unknowns) -> None:
 
 def _tree(fitted: Fitted, members: Members, count: int, rng: np.random.Generator) -> list[Floats]:
     top, *lower = posteriors = fitted.shared.levels
-    levels = [top.mean + _noise(top.covariance, count, rng)]
+    levels: list[Floats] = [top.mean + _noise(top.covariance, count, rng)]
     if fitted.customers is not None:  # the slope of offers is negative, and all else follows it
         slope, link = levels[0][..., SLOPE], top.covariance[0, SLOPE]
         restricted = _below_zero(_scores(slope, top.mean[0, SLOPE], link[SLOPE]), top.mean[0, SLOPE], link[SLOPE])

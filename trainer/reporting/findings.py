@@ -17,7 +17,7 @@ from trainer.inference.result import Floats
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.predictor import Predictor
 from trainer.posterior.run import Run, load
-from trainer.reporting.results import floats, without_spreadsheet_quotes
+from trainer.reporting.results import floats
 from trainer.reporting.words import clipped
 
 Rows = NDArray[np.integer]
@@ -71,8 +71,6 @@ class Findings:
     @cached_property
     def series(self) -> pa.Table:
         table, tables = self.run.table("series"), self.run.path / "tables"
-        if (tables / "series.csv").exists():
-            table = without_spreadsheet_quotes(table)
         if any(path.is_dir() for path in tables.glob("series.*")):  # each process wrote its own series
             table = table.take(from_numpy(match(self.fitted.series, table, self.fitted.schema.columns.series)))
         return table
@@ -110,7 +108,7 @@ class Findings:
 
     @cached_property
     def parameters(self) -> dict[str, Estimate]:
-        rows = without_spreadsheet_quotes(self.run.table("hyperparameters")).to_pylist()
+        rows = self.run.table("hyperparameters").to_pylist()
         return {row["name"]: Estimate(row["mean"], row["lower"], row["upper"]) for row in rows}
 
     @cached_property

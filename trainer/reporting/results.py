@@ -5,13 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
 from trainer.data.arrays import to_numpy
 from trainer.data.sources import local_path, reading
-from trainer.data.writing import FORMATS
+from trainer.data.writing import FORMATS, without_spreadsheet_quotes
 from trainer.errors import InputError
 from trainer.inference.result import Floats
 
@@ -46,15 +45,6 @@ def read_parts(path: Path, verb: str, numbers: Sequence[str], texts: Sequence[st
             yield without_spreadsheet_quotes(table) if path.suffix == ".csv" else table
     if not rows:
         raise InputError(f"{path} has no rows. Run `{verb}` again.")
-
-
-def without_spreadsheet_quotes(table: pa.Table) -> pa.Table:
-    """Undo the apostrophe that the CSV export puts before text that looks like a formula."""
-
-    def unquoted(column: pa.ChunkedArray) -> pa.ChunkedArray:
-        return pc.replace_substring_regex(column, r"^'([=+\-@\t\r])", r"\1") if column.type == pa.string() else column
-
-    return pa.Table.from_arrays([unquoted(column) for column in table.columns], table.column_names)
 
 
 def floats(table: pa.Table, name: str) -> Floats:

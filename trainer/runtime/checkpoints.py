@@ -1,8 +1,11 @@
 """Saving the training state with Orbax, and restoring it on any number of devices or processes."""
 
 import contextlib
+import errno
 import logging
 import shutil
+import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -58,15 +61,16 @@ class Checkpoints:
     def restore(self) -> TrainState | None:
         """The newest whole checkpoint. Damaged ones are set aside."""
         for step in sorted(self._manager.all_steps(), reverse=True):
-            stored = self._read(step)
+            with self._cluster.together():
+                stored = self._read(step)
             if not self._cluster.any(stored is None)[0] and stored is not None:
                 return self._rebuild(stored)
             self.warnings.append(f"The checkpoint of step {step} is damaged; falling back to the one before, if any.")
             log.warning(self.warnings[-1])
             with self._cluster.together():
                 if self._cluster.leads:
-                    shutil.rmtree(self._folder / "damaged", ignore_errors=True)
-                    (self._folder / str(step)).rename(self._folder / "damaged")
+                    shutil.rmtree(self._folder / f"damaged-{step}", ignore_errors=True)
+                    (self._folder / str(step)).rename(self._folder / f"damaged-{step}")
             self._manager.reload()
         return None
 
@@ -78,7 +82,8 @@ class Checkpoints:
     def _writing(self) -> Iterator[None]:
         """A write that failed in the background surfaces at the next call."""
         try:
-            yield
+            with _without_echoes():
+                yield
         except (OSError, ValueError) as error:
             cause = "the disk is full" if "No space left" in str(error) else str(error)[:300]
             raise TrainerError(
@@ -92,11 +97,14 @@ class Checkpoints:
 
     def _read(self, step: int) -> Stored | None:
         try:
-            names = self._manager.item_metadata(step).tree
-            as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
-            stored = dict(self._manager.restore(step, args=ocp.args.PyTreeRestore(restore_args=as_numpy)))
+            with _without_echoes():
+                names = self._manager.item_metadata(step).tree
+                as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
+                stored = dict(self._manager.restore(step, args=ocp.args.PyTreeRestore(restore_args=as_numpy)))
             expected = int(stored.pop(CHECKSUM))
-        except Exception:  # damage surfaces as whatever the layer that meets it raises
+        except Exception as error:  # damage surfaces as whatever the layer that meets it raises
+            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (None, errno.ENOENT):
+                raise  # the machine is at fault, not the checkpoint
             return None
         return stored if sum(map(_checksum, stored.values())) % 2**32 == expected else None
 
@@ -127,6 +135,20 @@ class Checkpoints:
         }
         by_series = jax.tree.map(lambda rows: rows[np.argsort(series)], Local(**fields))  # type: ignore[arg-type]
         return engine.start(state.shared, by_series).replace(progress=progress.replace(cursor=0))
+
+
+@contextlib.contextmanager
+def _without_echoes() -> Iterator[None]:
+    """When one of Orbax's reads or writes fails, each of the others prints that its event loop has closed."""
+    hook = sys.unraisablehook
+    sys.unraisablehook = lambda echo: None if "Event loop is closed" in str(echo.exc_value) else hook(echo)
+    try:
+        yield
+    except Exception:
+        time.sleep(1)  # let them end
+        raise
+    finally:
+        sys.unraisablehook = hook
 
 
 def _by_path(tree: Any, *prefix: str) -> dict[str, Any]:

@@ -15,12 +15,14 @@ from threadpoolctl import threadpool_limits
 from trainer.data.hierarchy import build_tree
 from trainer.data.load import read_panel
 from trainer.data.panel import Panel
-from trainer.data.sources import local_path
+from trainer.errors import InputError
+from trainer.inference.problem import build_problem
 from trainer.models.declarations import build_model, declaration
 from trainer.models.evidence import read_evidence
 from trainer.models.observations import Observations
 from trainer.models.rivals import own_rival_prices
 from trainer.posterior.digest import merge_digests, own_digest
+from trainer.posterior.fitted import names_of
 from trainer.posterior.run import FORMAT_VERSION, Run, open_run
 from trainer.posterior.summary import describe_data
 from trainer.posterior.tables import check_names
@@ -28,8 +30,8 @@ from trainer.posterior.warm import warm_parameters
 from trainer.runtime import folder as run_folder
 from trainer.runtime.assembly import assemble
 from trainer.runtime.cluster import Cluster, start
-from trainer.runtime.job import Job
-from trainer.runtime.memory import share_out
+from trainer.runtime.job import Job, plain
+from trainer.runtime.memory import Budget, plan_memory
 from trainer.runtime.metrics import summary_writer
 from trainer.runtime.preemption import listen
 from trainer.runtime.publishing import Clock, publish
@@ -42,61 +44,72 @@ def run_job(job: Job) -> Run:
     declaration(job.model)
     summary_writer(job.metrics)
     cluster, folder, clock = start(job.cluster), job.output_dir, Clock()
-    budget = share_out(job.cluster.memory_gb, cluster.mesh)
-    cache_dir = None if job.cluster.cache_dir is None else local_path(job.cluster.cache_dir, "cluster.cache_dir")
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(listen(deferred=cluster.processes > 1))
         stack.enter_context(_one_voice(cluster))
         # The host's matrices are small. BLAS threads would only spin on cores that the devices need.
         stack.enter_context(threadpool_limits(1))
         with cluster.together():
+            run_folder.check_writable(folder, "output_dir")
             earlier = None if job.warm_start is None else open_run(job.warm_start)
-            if cache_dir is not None:
-                cache_dir.mkdir(parents=True, exist_ok=True)
-            panel = read_panel(
-                job.data,
-                job.columns,
-                job.reading,
-                offers=declaration(job.model).offers,
-                share=(cluster.process, cluster.processes),
-                memory_bytes=budget.reading,
-                cache_dir=cache_dir,
-                before=job.before,
-            )
-            stack.callback(panel.rows.close)
-            observations = observe(job, panel)
-            if job.inference.name == "nuts":
-                from trainer.runtime.sampling import check_size
-
-                check_size(observations, cluster.processes)
-            warm = None if earlier is None else warm_parameters(earlier, observations)
+        budget = plan_memory(job.cluster, cluster)
+        observations = _read(job, cluster, budget, stack)
         clock.lap("read")
+        with cluster.together():
+            warm = None if earlier is None else warm_parameters(earlier, observations)
+            budget = budget.after(build_problem(observations, job.inference.rank), cluster.mesh)
         with cluster.together():
             if cluster.leads:
                 stack.enter_context(run_folder.lock(folder))
-                run_folder.claim(folder, _manifest(job, observations))
+                run_folder.claim(folder, plain(_manifest(job, observations)))
                 stack.callback(run_folder.discard_staging, folder)
-                run_folder.write_text(folder / "config.yaml", yaml.safe_dump(job.settings(), sort_keys=False))
+                run_folder.write_text(folder / "config.yaml", yaml.safe_dump(plain(job.settings()), sort_keys=False))
         log.info(describe_data(observations))
-        for warning in panel.audit.warnings:
+        for warning in observations.panel.audit.warnings:
             log.warning(warning)
 
-        observations = with_rivals(observations, cluster)
-        observations = replace(observations, all_price_totals=cluster.total(observations.price_totals))
         digest = own_digest(observations)
         digest = replace(digest, shared=merge_digests(cluster.gather(digest.shared)))
-        engine = stack.enter_context(assemble(observations, cluster, job.inference, budget.blocks, cache_dir, job.seed))
-        clock.lap("prepare")
-        result = train(
-            engine, lambda: warm(engine) if warm else engine.start(), job, folder, panel.audit.rows_used, cluster, stop
+        engine = stack.enter_context(
+            assemble(observations, cluster, job.inference, budget.blocks, budget.cache_dir, job.seed)
         )
+        clock.lap("prepare")
+        rows = observations.panel.audit.rows_used
+        result = train(engine, lambda: warm(engine) if warm else engine.start(), job, folder, rows, cluster, stop)
         if job.inference.name == "nuts":
             from trainer.runtime.sampling import sample  # NumPyro is slow to import
 
             stop.deferred = False
             result = sample(observations, result, job.inference, job.seed, folder / run_folder.STAGING / "posterior")
+            stop.deferred = True
         clock.lap("train")
         return publish(job, observations, digest, result, cluster, clock)
+
+
+def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStack) -> Observations:
+    with cluster.together():
+        panel = read_panel(
+            job.data,
+            job.columns,
+            job.reading,
+            offers=declaration(job.model).offers,
+            share=(cluster.process, cluster.processes),
+            memory_bytes=budget.reading,
+            cache_dir=budget.cache_dir,
+            before=job.before,
+        )
+        stack.callback(panel.rows.close)
+        observations = observe(job, panel)
+        if job.inference.name == "nuts":
+            from trainer.runtime.sampling import check_size
+
+            check_size(observations, cluster.processes)
+    fingerprints = cluster.gather(panel.fingerprint)
+    owners = np.bincount(np.concatenate(cluster.gather(panel.facts.index)), minlength=panel.series.num_rows)
+    with cluster.together():
+        if len(set(fingerprints)) > 1 or (owners != 1).any():
+            raise InputError("The processes read different tables. Give all of them the same data.path and settings.")
+    return replace(with_rivals(observations, cluster), all_price_totals=cluster.total(observations.price_totals))
 
 
 def observe(job: Job, panel: Panel) -> Observations:
@@ -125,6 +138,7 @@ def _manifest(job: Job, observations: Observations) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "schema": json.loads(panel.schema.to_json()),
+        "names": names_of(observations.model),
         "reading": asdict(job.reading),
         "identity": {
             "data": {

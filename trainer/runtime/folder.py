@@ -12,18 +12,22 @@ from pathlib import Path
 from typing import Any
 
 from trainer.errors import InputError
-from trainer.posterior.run import MANIFEST, read_manifest
+from trainer.posterior.run import MANIFEST, RESULTS, read_manifest
 
 log = logging.getLogger("trainer")
-RESULTS = ("posterior", "tables", "summary.json")  # in the order in which they appear
 STAGING = ".staging"
+
+
+def check_writable(folder: Path, key: str) -> None:
+    """Refuse a folder that cannot be made, without making it."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(f"{key} is {folder}, but {nearest} is a file or is read-only. Name a folder you can write in.")
 
 
 @contextlib.contextmanager
 def lock(folder: Path) -> Iterator[None]:
     """The system releases the lock when its holder ends, however it ends."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"output_dir {folder} is a file. Name a folder.")
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / ".lock").open("a") as file:
         try:
@@ -45,19 +49,16 @@ def lock(folder: Path) -> Iterator[None]:
 
 
 def claim(folder: Path, manifest: dict[str, Any]) -> None:
-    """Start a run here, or check that the one already here is the same fit."""
-    if not (folder / MANIFEST).exists():
-        if taken := [name for name in (*RESULTS, "checkpoints", "config.yaml") if (folder / name).exists()]:
-            raise InputError(
-                f"{folder} is not a run folder, and its {taken[0]} would be replaced. Set another output_dir."
-            )
+    """Start a run here, or check that the one already here is the same fit. One that saved nothing is replaced."""
+    taken = [name for name in (*RESULTS, "checkpoints", "config.yaml") if (folder / name).exists()]
+    if taken and not (folder / MANIFEST).exists():
+        raise InputError(f"{folder} is not a run folder, and its {taken[0]} would be replaced. Set another output_dir.")
+    if not set(taken) & set(RESULTS) and not any(step.name.isdigit() for step in (folder / "checkpoints").glob("*")):
         write_text(folder / MANIFEST, json.dumps(manifest, indent=2))
     elif changes := list(_differences(read_manifest(folder)["identity"], manifest["identity"])):
-        raise InputError(
-            f"{folder} holds another fit: {'; '.join(changes[:6])}. "
-            f"Set another output_dir; warm_start={folder} then starts from this one."
-        )
-    shutil.rmtree(folder / STAGING, ignore_errors=True)
+        cure = f"; warm_start={folder} then starts from this one" if "summary.json" in taken else ", or delete it"
+        raise InputError(f"{folder} holds another fit: {'; '.join(changes[:6])}. Set another output_dir{cure}.")
+    discard_staging(folder)
     (folder / STAGING).mkdir()
 
 
@@ -71,6 +72,10 @@ def move_into_place(folder: Path) -> None:
 
 
 def discard_staging(folder: Path) -> None:
+    """First put back any earlier result that was moved aside and not replaced."""
+    for name in RESULTS:
+        if (folder / STAGING / f"old-{name}").exists() and not (folder / name).exists():
+            (folder / STAGING / f"old-{name}").rename(folder / name)
     shutil.rmtree(folder / STAGING, ignore_errors=True)
 
 

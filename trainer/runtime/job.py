@@ -1,5 +1,6 @@
 """Everything that a fit is asked to do."""
 
+import json
 from dataclasses import asdict, dataclass, field
 from datetime import date
 from pathlib import Path
@@ -11,6 +12,7 @@ from trainer.data.writing import FORMATS
 from trainer.errors import InputError
 
 METHODS = ("svi", "nuts")
+MIN_DRAWS = 10
 Section = TypeVar("Section", config.ModelConfig, config.InferenceConfig)
 
 
@@ -46,6 +48,10 @@ class Job:
             for key in keys:
                 if (value := getattr(getattr(self, section), key)) is not None and not value > 0:
                     raise InputError(f"{section}.{key} must be positive, not {value}.")
+        if self.inference.draws < MIN_DRAWS:
+            raise InputError(
+                f"inference.draws is {self.inference.draws}. Chains cannot be judged on fewer than {MIN_DRAWS}."
+            )
         if self.seed < 0:
             raise InputError(f"seed must be 0 or more, not {self.seed}.")
 
@@ -65,6 +71,11 @@ class Job:
 def named(section: type[Section], given: str | Section | None) -> Section:
     """A config section from its name alone, or its defaults."""
     return section(name=given) if isinstance(given, str) else given or section()
+
+
+def plain(value: Any) -> Any:
+    """As JSON would give it back: callers pass tuples, paths and NumPy numbers too."""
+    return json.loads(json.dumps(value, default=lambda odd: odd.tolist() if hasattr(odd, "tolist") else str(odd)))
 
 
 def _path(source: object) -> str | None:

@@ -54,8 +54,11 @@ class Metrics:
             "memory_gb": resident_gb(),
         }
         finite = {name: value for name, value in values.items() if math.isfinite(value)}
-        with self._path.open("a") as file:
-            file.write(json.dumps(dict.fromkeys(values) | finite) + "\n")
+        try:
+            with self._path.open("a") as file:
+                file.write(json.dumps(dict.fromkeys(values) | finite) + "\n")
+        except OSError as error:  # not worth a fit, and the other processes would wait for this one
+            log.warning(f"Cannot write {self._path}: {error.strerror}.")
         if self._board:
             for name in finite.keys() - {"epoch", "step"}:
                 self._board.add_scalar(name, finite[name], progress.step)

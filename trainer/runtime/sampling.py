@@ -29,7 +29,6 @@ log = logging.getLogger("trainer")
 MAX_ROWS = 250_000
 MAX_UNKNOWNS = 25_000
 MAX_WORK = 3e8  # multiply-adds to factor the series' precisions, which every gradient does
-MIN_DRAWS = 10
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.05, 50, 0.03
 SECONDS_BETWEEN_LINES = 10
 
@@ -54,8 +53,6 @@ def check_size(observations: Observations, processes: int) -> None:
 
 def sample(observations: Observations, svi: Result, config: InferenceConfig, seed: int, folder: Path) -> Result:
     """Sample the program's posterior, and store the draws in `folder`. The SVI fit only sets the coordinates."""
-    if config.draws < MIN_DRAWS:
-        raise InputError(f"inference.draws is {config.draws}. The chains cannot be judged on fewer than {MIN_DRAWS}.")
     program, approximate = Program(observations.model, from_observations(observations)), _in_order(svi.series)
     with jax.enable_x64(), jax.default_device(jax.local_devices(backend="cpu")[0]), threadpool_limits(1):
         transport = Transport(program, expand_around(program, svi.shared, approximate))

@@ -3,14 +3,14 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 
 from trainer.errors import PreemptedError
 from trainer.inference.finish import finish
-from trainer.inference.result import Result
+from trainer.inference.result import Result, SeriesPosterior
 from trainer.inference.svi import Engine, Progress, TrainState
 from trainer.runtime.checkpoints import Checkpoints
 from trainer.runtime.cluster import Cluster
@@ -72,7 +72,16 @@ def train(
     }
     converged = progress.distance <= config.tolerance
     warnings = (*checkpoints.warnings, *(() if converged else (_advice(progress, config.tolerance),)))
-    return Result(*finish(engine, state), converged, warnings, summary)
+    shared, series = finish(engine, state)
+    return Result(shared, _until_stopped(series, stop), converged, warnings, summary)
+
+
+def _until_stopped(series: Iterator[SeriesPosterior], stop: StopRequest) -> Iterator[SeriesPosterior]:
+    """The export can take minutes, and a signal may not wait that long."""
+    for part in series:
+        if stop.made:
+            raise PreemptedError("Stopped by a signal after training was saved. The same command writes the tables.")
+        yield part
 
 
 def _advice(progress: Progress, tolerance: float) -> str:

@@ -64,7 +64,8 @@ def expand_around(program: Program, shared: SharedPosterior, series: SeriesPoste
     if shared.effects is not None:
         cell, shape = data.group[data.series] * data.slots + data.slot, shared.effects.mean.shape
         total_weight, total_score, total_response = (
-            np.bincount(cell, values, np.prod(shape)).reshape(shape) for values in (weight, score, response)
+            np.bincount(cell, values, np.prod(shape)).astype(np.float64).reshape(shape)
+            for values in (weight, score, response)
         )
         if _needs_basis(program, hyper, total_weight):
             marginals = [

@@ -68,7 +68,7 @@ class Transport:
         """The value of each latent site, the same as a `State`, and the log Jacobian."""
         parts = jnp.split(position, np.cumsum([np.prod(shape) for shape in self.shapes.values()])[:-1])
         noise = {name: part.reshape(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
-        hyper = self.surrogate.hyper_mean + self.surrogate.hyper_sd * noise["hyper"]
+        hyper: Any = self.surrogate.hyper_mean + self.surrogate.hyper_sd * noise["hyper"]
         sites: dict[str, Array] = {}
         log_jacobian, effects, shift = jnp.log(self.surrogate.hyper_sd).sum(), None, jnp.asarray(self.surrogate.shift)
         if LOG_DISPERSION in noise:
@@ -106,14 +106,15 @@ class Transport:
     def _effects(self, hyper: Array, noise: dict[str, Array]) -> tuple[Array, Array, Array]:
         given, spreads, effect = self.surrogate.effects, self.program.prior.effect, self.program.model.effect
         assert given is not None and spreads is not None and effect is not None
+        waves: Any
         (spread, drift), (waves, variance) = spreads.at(hyper, jnp), effect.trend(self.program.data.slots)
         precision, shift, trend = given.precision + spread**-2, given.shift, noise["trend"]
         log_jacobian = -0.5 * jnp.log(precision).sum()
         if len(variance):
-            waves = waves[None] if given.basis is None else given.basis.mT @ waves
+            waves = jnp.asarray(waves[None] if given.basis is None else given.basis.mT @ waves)
             passed = waves.mT * (spread**-2 / precision)[:, None, :]
             root = _root((passed * given.precision[:, None, :]) @ waves + jnp.diag(1 / (drift**2 * variance)))
-            trend = root.colour(root.whiten(apply(passed, shift)[..., None])[..., 0] + trend)
+            trend = root.colour(root.whiten(apply(passed, jnp.asarray(shift))[..., None])[..., 0] + trend)
             shift, log_jacobian = shift + apply(waves, trend) / spread**2, log_jacobian + root.log_determinant
         effects = shift / precision + noise["effects"] * lax.rsqrt(precision)
         return effects if given.basis is None else jnp.einsum("gsd,gd->gs", given.basis, effects), trend, log_jacobian
@@ -124,7 +125,7 @@ class Transport:
         precision, live, passed = jnp.asarray(self.surrogate.precision), np.arange(len(top_mean)), []
         for depth, stage in reversed(list(enumerate(stages))):
             column = self.program.model.elasticity
-            if evidence is not None and stage.site != COEFFICIENTS and column in live:
+            if evidence is not None and stage.site != COEFFICIENTS and column is not None and column in live:
                 at, tested = int(np.searchsorted(live, column)), evidence.precision[depth]
                 precision = precision.at[:, at, at].add(tested)
                 shift = shift.at[:, at].add(tested * (evidence.value[depth] - top_mean[column]))
@@ -168,6 +169,6 @@ def _root(precision: Array) -> Root:
     lower = lax.map(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), precision)
 
     def solve(transposed: int, targets: Array) -> Array:
-        return lax.map(lambda pair: solve_triangular(*pair, trans=transposed, lower=True), (lower, targets))
+        return lax.map(lambda pair: solve_triangular(pair[0], pair[1], trans=transposed, lower=True), (lower, targets))
 
     return Root(partial(solve, 0), partial(solve, 1), -jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum())

@@ -1,15 +1,12 @@
-"""Forecast accuracy, calibration and speed: python -m scripts.benchmark_forecasts DATA_FOLDER [NAME ...]"""
+"""Forecast accuracy, calibration and speed: python -m scripts.benchmark_forecasts [PART ...] [--data FOLDER]"""
 
-import argparse
 import json
-import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from scripts.measure import TRAINER, against_truth, check, series_of, timed
+from scripts.measure import TRAINER, against_truth, check, main, series_of, timed
 
 ROSSMANN = (
     "data.columns.series=[Store]",
@@ -28,18 +25,22 @@ ORANGE_JUICE = (
 )
 
 
-def rossmann(data: Path, work: Path) -> list[bool]:
+def rossmann(work: Path, data: Path | None) -> None:
     """The last 42 days. The time is the whole backtest's, so the fit alone takes less."""
+    if data is None:
+        print("rossmann: skipped, as there is no --data folder")
+        return
     summary, seconds = _backtest(data / "rossmann.parquet", work, 42, *ROSSMANN_DEFAULT)
-    return [
-        check("Rossmann WAPE", summary["wape"], high=0.090),
-        check("Rossmann 90% coverage", summary["coverage_90"], 0.85, 0.95),
-        check("Rossmann 50% coverage", summary["coverage_50"]),
-        check("Rossmann default fit and forecast, seconds", seconds, high=180),
-    ]
+    check("Rossmann WAPE", summary["wape"], high=0.090)
+    check("Rossmann 90% coverage", summary["coverage_90"], 0.85, 0.95)
+    check("Rossmann 50% coverage", summary["coverage_50"])
+    check("Rossmann default fit and forecast, seconds", seconds, high=180)
 
 
-def cold_start(data: Path, work: Path) -> list[bool]:
+def cold_start(work: Path, data: Path | None) -> None:
+    if data is None:
+        print("cold_start: skipped, as there is no --data folder")
+        return
     sales = pd.read_parquet(data / "rossmann.parquet")
     new, day = sales.Store > 1000, pd.to_datetime(sales.Date)
     future = sales[new & (day > "2013-01-07") & (day <= "2013-03-31")]
@@ -49,52 +50,53 @@ def cold_start(data: Path, work: Path) -> list[bool]:
     asked = (f"run={work}/run", f"data.path={work}/future.parquet", f"history={work}/first.parquet")
     timed(*TRAINER, "predict", *asked, f"output_dir={work}")
     forecast, actual = pd.read_parquet(work / "predictions.parquet"), future.Sales.to_numpy()
-    return [
-        check("Cold start WAPE", (forecast.q50 - actual).abs().sum() / actual.sum(), high=0.135),
-        check("Cold start 90% coverage", ((forecast.q05 <= actual) & (actual <= forecast.q95)).mean()),
-    ]
+    check("Cold start WAPE", (forecast.q50 - actual).abs().sum() / actual.sum(), high=0.135)
+    check("Cold start 90% coverage", ((forecast.q05 <= actual) & (actual <= forecast.q95)).mean())
 
 
-def published(data: Path, work: Path) -> list[bool]:
+def published(work: Path, data: Path | None) -> None:
     """1,000 stores and the published 23 features, beside a baseline."""
+    if data is None:
+        print("published: skipped, as there is no --data folder")
+        return
     sales = pd.read_parquet(data / "rossmann.parquet").query("Store <= 1000")
     sales["Kind"] = sales.StoreType.astype(str) + sales.Assortment.astype(str)
     sales.to_parquet(work / "sales.parquet", index=False)
     model = ("model=store_published", "data.columns.covariates=[Promo,StateHoliday,SchoolHoliday,Promo2,Kind]")
     usage = timed(*TRAINER, "fit", f"data.path={work}/sales.parquet", f"output_dir={work}/run", *ROSSMANN, *model)
     features = pd.read_parquet(work / "run" / "tables" / "coefficients.parquet").term.nunique() - 1
-    return [
-        check("Published Rossmann features", features, 23, 23),
-        check("Published Rossmann fit, seconds", usage.seconds, high=60),
-    ]
+    check("Published Rossmann features", features, 23, 23)
+    check("Published Rossmann fit, seconds", usage.seconds, high=60)
 
 
-def orange_juice(data: Path, work: Path) -> list[bool]:
+def orange_juice(work: Path, data: Path | None) -> None:
     """Weeks 149 to 160."""
+    if data is None:
+        print("orange_juice: skipped, as there is no --data folder")
+        return
     summary, _ = _backtest(data / "orange_juice.csv", work, 12, *ORANGE_JUICE)
-    return [
-        check("Orange juice WAPE", summary["wape"], high=0.47),
-        check("Orange juice 90% coverage", summary["coverage_90"]),
-    ]
+    check("Orange juice WAPE", summary["wape"], high=0.47)
+    check("Orange juice 90% coverage", summary["coverage_90"])
 
 
-def rivals(data: Path, work: Path) -> list[bool]:
+def rivals(work: Path, data: Path | None) -> None:
+    if data is None:
+        print("rivals: skipped, as there is no --data folder")
+        return
     summary, _ = _backtest(data / "orange_juice.csv", work, 12, *ORANGE_JUICE, "data.columns.market=[store]")
-    return [check("Orange juice WAPE with rival prices", summary["wape"], high=0.465)]
+    check("Orange juice WAPE with rival prices", summary["wape"], high=0.465)
 
 
-def daily(data: Path, work: Path) -> list[bool]:
+def daily(work: Path, _: Path | None) -> None:
     """1,000 simulated series of three years."""
     timed(*TRAINER, "simulate", "scenario=daily", f"output_dir={work}")
     usage = timed(*TRAINER, "fit", "model=local_level", f"data.path={work}/sales.parquet", f"output_dir={work}/run")
     covers = against_truth(series_of(work / "run"), work / "truth.parquet").covers.mean()
-    return [
-        check("Daily series fit, seconds", usage.seconds, high=180),
-        check("Daily series elasticity coverage", covers, 0.92, 0.98),
-    ]
+    check("Daily series fit, seconds", usage.seconds, high=180)
+    check("Daily series elasticity coverage", covers, 0.92, 0.98)
 
 
-def orders(data: Path, work: Path) -> list[bool]:
+def orders(work: Path, _: Path | None) -> None:
     """A simulated fortnight of 500 stores, with a shortage three times as dear as an excess, in packs of 10."""
     timed(
         *TRAINER, "simulate", "scenario=stores", "scenario.products=500", "scenario.periods=134", f"output_dir={work}"
@@ -113,10 +115,8 @@ def orders(data: Path, work: Path) -> list[bool]:
     def cost(quantity: pd.Series) -> float:
         return np.maximum(3 * (demand - quantity), quantity - demand).mean()
 
-    return [
-        check("Cost over that of ordering the mean", cost(ordered.quantity) / cost(ordered.expected_demand), high=1),
-        check("Cost over the expected cost", cost(ordered.quantity) / ordered.expected_cost.mean()),
-    ]
+    check("Cost over that of ordering the mean", cost(ordered.quantity) / cost(ordered.expected_demand), high=1)
+    check("Cost over the expected cost", cost(ordered.quantity) / ordered.expected_cost.mean())
 
 
 def _backtest(path: Path, work: Path, horizon: int, *overrides: str) -> tuple[dict, float]:
@@ -125,24 +125,5 @@ def _backtest(path: Path, work: Path, horizon: int, *overrides: str) -> tuple[di
     return json.loads((work / "summary.json").read_text()), usage.seconds
 
 
-BENCHMARKS = {
-    benchmark.__name__: benchmark
-    for benchmark in (rossmann, cold_start, published, orange_juice, rivals, daily, orders)
-}
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with rossmann.parquet and orange_juice.csv")
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; all by default")
-    arguments, met = parser.parse_args(), []
-    if unknown := set(arguments.names) - set(BENCHMARKS):
-        parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
-    for name in arguments.names or BENCHMARKS:
-        with tempfile.TemporaryDirectory() as work:
-            met += BENCHMARKS[name](arguments.data, Path(work))
-    return 0 if all(met) else 1
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    main(__doc__, rossmann, cold_start, published, orange_juice, rivals, daily, orders)

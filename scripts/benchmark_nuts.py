@@ -1,16 +1,12 @@
-"""SVI against NUTS on the same model: python -m scripts.benchmark_nuts DATA_FOLDER [CASE ...]"""
+"""SVI against NUTS on the same model: python -m scripts.benchmark_nuts [PART ...] [--data FOLDER]"""
 
-import argparse
 import json
-import sys
-import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 
 import trainer
-from scripts.measure import TRAINER, check, series_of, timed
+from scripts.measure import TRAINER, check, main, series_of, timed
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Catalogue, Chain, Offers
 
@@ -19,8 +15,8 @@ DAILY_POSTERIORS = {"short": (-1.27, 0.33), "long": (-0.79, 0.33)}
 DAILY_COLUMNS = ("series=[]", "hierarchy=[]", "time=date", "units=sales", "log_price=log_price")
 
 
-def fit_both(label: str, path: Path, folder: Path, *settings: str) -> tuple[Path, Path, bool]:
-    """The two runs, and whether NUTS converged."""
+def fit_both(label: str, path: Path, folder: Path, *settings: str) -> tuple[Path, Path]:
+    """The SVI run and the NUTS run."""
     svi, nuts = (folder / f"{path.stem}_{method}" for method in ("svi", "nuts"))
     timed(*TRAINER, "fit", f"data.path={path}", f"output_dir={svi}", *settings)
     usage = timed(
@@ -30,7 +26,8 @@ def fit_both(label: str, path: Path, folder: Path, *settings: str) -> tuple[Path
     check(f"{label}: NUTS seconds", usage.seconds)
     for name in ("r_hat", "ess", "divergences"):
         check(f"{label}: NUTS {name}", summary[name])
-    return svi, nuts, check(f"{label}: NUTS exit code", usage.exit_code, high=0)
+    check(f"{label}: NUTS exit code", usage.exit_code, high=0)
+    return svi, nuts
 
 
 def gaps(
@@ -49,14 +46,14 @@ def print_hyperparameters(svi: Path, nuts: Path) -> None:
     print(pd.concat(both, axis=1, keys=["svi", "nuts"]).to_string(float_format="{:.3g}".format), flush=True)
 
 
-def panel(scenario: Catalogue | Chain, folder: Path) -> Iterator[bool]:
+def panel(scenario: Catalogue | Chain, folder: Path) -> None:
     sales, path, name = draw(scenario)[0].to_pandas(), folder / f"{scenario.name}.parquet", scenario.name
     sales[sales["product"].isin(sales["product"].unique()[:SERIES])].to_parquet(path)
-    svi, nuts, converged = fit_both(name, path, folder)
+    svi, nuts = fit_both(name, path, folder)
     distance, ratio = gaps(series_of(svi), series_of(nuts))
-    yield converged & check(f"{name}: series", len(series_of(nuts)), SERIES, SERIES)
-    yield check(f"{name}: mean distance of elasticities, in sds", distance, high=0.15)
-    yield check(f"{name}: median ratio of sds", ratio, 0.9, 1.1)
+    check(f"{name}: series", len(series_of(nuts)), SERIES, SERIES)
+    check(f"{name}: mean distance of elasticities, in sds", distance, high=0.15)
+    check(f"{name}: median ratio of sds", ratio, 0.9, 1.1)
     approximate, exact = table(svi, "groups"), table(nuts, "groups")
     for level, rows in exact.groupby("level"):
         distance, ratio = gaps(approximate.loc[rows.index], rows)
@@ -65,22 +62,31 @@ def panel(scenario: Catalogue | Chain, folder: Path) -> Iterator[bool]:
     print_hyperparameters(svi, nuts)
 
 
-def daily(data: Path, folder: Path) -> Iterator[bool]:
+def catalogue(folder: Path, _: Path | None) -> None:
+    panel(Catalogue(products=2 * SERIES), folder)
+
+
+def chain(folder: Path, _: Path | None) -> None:
+    panel(Chain(products=SERIES, categories=SERIES // 25), folder)
+
+
+def daily(folder: Path, data: Path | None) -> None:
+    if data is None:
+        print("daily: skipped, as there is no --data folder")
+        return
     settings = ("model=local_level", *(f"data.columns.{setting}" for setting in DAILY_COLUMNS))
     for name, (mean, sd) in DAILY_POSTERIORS.items():
-        *runs, converged = fit_both(f"daily {name}", data / f"daily_sales_{name}.csv", folder, *settings)
-        yield converged
+        runs = fit_both(f"daily {name}", data / f"daily_sales_{name}.csv", folder, *settings)
         for method, run in zip(("SVI", "NUTS"), runs, strict=True):
             row = series_of(run).iloc[0]
-            yield check(f"daily {name}: {method} elasticity", row.elasticity, mean - 0.1, mean + 0.1)
-            yield check(f"daily {name}: {method} sd", row.elasticity_sd, 0.8 * sd, 1.2 * sd)
+            check(f"daily {name}: {method} elasticity", row.elasticity, mean - 0.1, mean + 0.1)
+            check(f"daily {name}: {method} sd", row.elasticity_sd, 0.8 * sd, 1.2 * sd)
 
 
-def offers(folder: Path) -> Iterator[bool]:
+def offers(folder: Path, _: Path | None) -> None:
     path = folder / "offers.parquet"
     draw(Offers())[0].to_pandas().to_parquet(path)
-    svi, nuts, converged = fit_both("offers", path, folder, "model=purchase")
-    yield converged
+    svi, nuts = fit_both("offers", path, folder, "model=purchase")
 
     def width_ratio(name: str, prefix: str) -> pd.Series:
         first, second = (
@@ -96,27 +102,9 @@ def offers(folder: Path) -> Iterator[bool]:
         "budget offset": width_ratio("customers", "budget_offset_").median(),
     }
     for name, ratio in ratios.items():
-        yield check(f"offers: width of SVI's {name} interval over NUTS's", ratio, 0.8, 1.25)
+        check(f"offers: width of SVI's {name} interval over NUTS's", ratio, 0.8, 1.25)
     print_hyperparameters(svi, nuts)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of public data")
-    parser.add_argument("cases", nargs="*", help="catalogue, chain, daily or offers; all by default")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        cases = {
-            "catalogue": panel(Catalogue(products=2 * SERIES), Path(scratch)),
-            "chain": panel(Chain(products=SERIES, categories=SERIES // 25), Path(scratch)),
-            "daily": daily(arguments.data, Path(scratch)),
-            "offers": offers(Path(scratch)),
-        }
-        if unknown := set(arguments.cases) - cases.keys():
-            parser.error(f"unknown case: {', '.join(unknown)}")
-        verdicts = [met for name in arguments.cases or cases for met in cases[name]]
-    sys.exit(not all(verdicts))
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, catalogue, chain, daily, offers)

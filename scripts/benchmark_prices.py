@@ -1,24 +1,23 @@
 """Measure price recommendations, the cross elasticity, experiments and the purchase model.
 
-python -m scripts.benchmark_prices [DATA_FOLDER] [--only NAME ...]
+python -m scripts.benchmark_prices [PART ...] [--data FOLDER]
 """
 
-import argparse
 import logging
-import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import trainer
-from scripts.measure import TRAINER, check, series_of, timed
+from scripts.measure import TRAINER, check, main, series_of, timed
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Catalogue, Chain, Offers
 
+REPLICATES = 300  # of the cross elasticity's simulation
 
-def markup(work: Path, _: argparse.Namespace) -> list[bool]:
+
+def markup(work: Path, _: Path | None) -> None:
     """Volumes so large that the posterior is all but certain."""
     rng, elasticity = np.random.default_rng(0), np.linspace(-5, -1.2, 20)
     product, period = np.indices((len(elasticity), 100)).reshape(2, -1)
@@ -31,10 +30,10 @@ def markup(work: Path, _: argparse.Namespace) -> list[bool]:
     advice = pd.read_parquet(trainer.price(run, rows, output_dir=work, pricing=free))
     estimate = series_of(run.path).elasticity
     gap = (advice.recommended_price / (4 * estimate / (1 + estimate)) - 1).abs().max()
-    return [check("largest relative gap to cost x e / (1 + e)", gap, high=0.001)]
+    check("largest relative gap to cost x e / (1 + e)", gap, high=0.001)
 
 
-def catalogue(work: Path, _: argparse.Namespace) -> list[bool]:
+def catalogue(work: Path, _: Path | None) -> None:
     sales, truth = draw(Catalogue())
     run = trainer.fit(sales, output_dir=work / "run")
     rows = _price_list(sales.to_pandas())
@@ -44,38 +43,34 @@ def catalogue(work: Path, _: argparse.Namespace) -> list[bool]:
     best = np.where(elasticity < -1, cost * elasticity / (1 + elasticity), np.inf).clip(0.8 * price, 1.2 * price)
     ours = advice.recommended_price.to_numpy()
     gain, best_gain = ((new - cost) / (price - cost) * (new / price) ** elasticity - 1 for new in (ours, best))
-    return [
-        check("mean gain in profit, %", 100 * gain.mean()),
-        check("share of the gain under the true elasticities", gain.mean() / best_gain.mean(), low=0.96),
-        check("rows that break a limit", (np.abs(ours / price - 1) > 0.2 + 1e-12).sum(), high=0),
-        check("mean p_gain of changed prices", advice.p_gain[ours != price].mean()),
-        check("share of changed prices that truly gain", (gain > 0)[ours != price].mean()),
-    ]
+    check("mean gain in profit, %", 100 * gain.mean())
+    check("share of the gain under the true elasticities", gain.mean() / best_gain.mean(), low=0.96)
+    check("rows that break a limit", (np.abs(ours / price - 1) > 0.2 + 1e-12).sum(), high=0)
+    check("mean p_gain of changed prices", advice.p_gain[ours != price].mean())
+    check("share of changed prices that truly gain", (gain > 0)[ours != price].mean())
 
 
-def speed(work: Path, _: argparse.Namespace) -> list[bool]:
+def speed(work: Path, _: Path | None) -> None:
     sales = draw(Catalogue(products=100_000, periods=26, min_units=0))[0]
     run = trainer.fit(sales, output_dir=work / "run")
     _price_list(sales.to_pandas()).to_csv(work / "costs.csv", index=False)
     keys = [f"run={run.path}", f"data.path={work / 'costs.csv'}", f"output_dir={work}", "pricing.endings=[0.49,0.99]"]
-    return [check("seconds to price 100,000 series", timed(*TRAINER, "price", *keys).seconds, high=60)]
+    check("seconds to price 100,000 series", timed(*TRAINER, "price", *keys).seconds, high=60)
 
 
-def cross(work: Path, options: argparse.Namespace) -> list[bool]:
+def cross(work: Path, _: Path | None) -> None:
     scenario, rows = Chain(products=120, categories=12, periods=40, cross_elasticity=0.5), []
-    for seed in range(options.replicates):
+    for seed in range(REPLICATES):
         columns = trainer.Columns(market=["market"])
         run = trainer.fit(draw(scenario, seed)[0], output_dir=work / str(seed), columns=columns)
         rows.append(_hyperparameters(run.path).loc["cross_elasticity"])
     found, true = pd.DataFrame(rows), scenario.cross_elasticity
-    return [
-        check(f"mean of {len(found)} estimates of {true}", found["mean"].mean()),
-        check("their sd over the mean posterior sd", found["mean"].std() / found.sd.mean()),
-        check("coverage", ((found.lower <= true) & (true <= found.upper)).mean(), 0.92, 0.98),
-    ]
+    check(f"mean of {len(found)} estimates of {true}", found["mean"].mean())
+    check("their sd over the mean posterior sd", found["mean"].std() / found.sd.mean())
+    check("coverage", ((found.lower <= true) & (true <= found.upper)).mean(), 0.92, 0.98)
 
 
-def experiment(work: Path, _: argparse.Namespace) -> list[bool]:
+def experiment(work: Path, _: Path | None) -> None:
     sales, truth = (table.to_pandas() for table in draw(Chain(products=500, categories=20)))
     constant = sales["product"] == 0
     at_one = (sales.units_sold / sales.price ** truth.elasticity[0]).round().astype(int)
@@ -85,13 +80,11 @@ def experiment(work: Path, _: argparse.Namespace) -> list[bool]:
     tests = pd.DataFrame({"product": [0], "elasticity": measured, "standard_error": error})
     after = series_of(trainer.fit(sales, output_dir=work / "after", experiments=tests).path).iloc[0]
     weight = 1 / (1 + (error / before.elasticity_sd) ** 2)
-    return [
-        check("pull over the conjugate pull", (before.elasticity - after.elasticity) / (0.5 * weight), 0.98, 1.02),
-        check("sd over the conjugate sd", after.elasticity_sd / (error * np.sqrt(weight)), 0.98, 1.02),
-    ]
+    check("pull over the conjugate pull", (before.elasticity - after.elasticity) / (0.5 * weight), 0.98, 1.02)
+    check("sd over the conjugate sd", after.elasticity_sd / (error * np.sqrt(weight)), 0.98, 1.02)
 
 
-def purchase(work: Path, _: argparse.Namespace) -> list[bool]:
+def purchase(work: Path, _: Path | None) -> None:
     scenario, rows = Offers(offers=40_000, price_variation=0.3), []
     for seed in range(42, 62):
         sales, truth = draw(scenario, seed)
@@ -99,39 +92,36 @@ def purchase(work: Path, _: argparse.Namespace) -> list[bool]:
             _score_offers(trainer.fit(sales, output_dir=work / str(seed), model="purchase").path, truth.to_pandas())
         )
     scores = pd.DataFrame(rows)
-    return [
-        check("price sensitivity, default seed", scores.sensitivity[0], 0.9, 1.1),
-        check("median relative error of elasticities, default seed", scores.error[0], high=0.1),
-        *(check(f"{name}, mean of {len(scores)} seeds", mean) for name, mean in scores.mean().items()),
-    ]
+    check("price sensitivity, default seed", scores.sensitivity[0], 0.9, 1.1)
+    check("median relative error of elasticities, default seed", scores.error[0], high=0.1)
+    for name, mean in scores.mean().items():
+        check(f"{name}, mean of {len(scores)} seeds", mean)
 
 
-def margarine(work: Path, options: argparse.Namespace) -> list[bool]:
-    if options.data is None:
-        sys.exit("margarine needs the folder of public data.")
-    run = trainer.fit(options.data / "margarine.csv", output_dir=work / "run", model="purchase")
+def margarine(work: Path, data: Path | None) -> None:
+    if data is None:
+        print("margarine: skipped, as there is no --data folder")
+        return
+    run = trainer.fit(data / "margarine.csv", output_dir=work / "run", model="purchase")
     series = series_of(run.path)
-    return [
-        check("converged", run.converged, low=1),
-        check("lowest elasticity", series.elasticity.min()),
-        check("highest elasticity", series.elasticity.max()),
-        check("upper bound of the price coefficient, unrestricted", _hyperparameters(run.path).upper["price"], high=0),
-    ]
+    check("converged", run.converged, low=1)
+    check("lowest elasticity", series.elasticity.min())
+    check("highest elasticity", series.elasticity.max())
+    check("upper bound of the price coefficient, unrestricted", _hyperparameters(run.path).upper["price"], high=0)
 
 
-def millions(work: Path, _: argparse.Namespace) -> list[bool]:
+def millions(work: Path, _: Path | None) -> None:
     scenario = Offers(products=2_000, customers=200_000, offers=5_000_000, price_variation=0.3)
     trainer.simulate(scenario, output_dir=work)
     usage = timed(
         *TRAINER, "fit", "model=purchase", f"data.path={work / 'sales.parquet'}", f"output_dir={work / 'run'}"
     )
     scores = _score_offers(work / "run", pd.read_parquet(work / "truth.parquet"))
-    return [
-        check("seconds for 5 million offers", usage.seconds, high=300),
-        check("peak memory, GB", usage.peak_gb, high=6),
-        check("of those seconds, export", trainer.open_run(work / "run").summary["seconds"]["export"]),
-        *(check(name, score) for name, score in scores.items()),
-    ]
+    check("seconds for 5 million offers", usage.seconds, high=300)
+    check("peak memory, GB", usage.peak_gb, high=6)
+    check("of those seconds, export", trainer.open_run(work / "run").summary["seconds"]["export"])
+    for name, score in scores.items():
+        check(name, score)
 
 
 def _price_list(sales: pd.DataFrame) -> pd.DataFrame:
@@ -154,22 +144,6 @@ def _score_offers(run: Path, truth: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def main() -> int:
-    benchmarks = {
-        each.__name__: each for each in (markup, catalogue, speed, cross, experiment, purchase, margarine, millions)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, nargs="?", help="the folder that holds margarine.csv")
-    parser.add_argument("--only", nargs="+", choices=benchmarks, default=list(benchmarks))
-    parser.add_argument("--replicates", type=int, default=300, help="of the cross elasticity's simulation")
-    options, verdicts = parser.parse_args(), []
-    logging.getLogger("trainer").setLevel(logging.ERROR)
-    for name in options.only:
-        print(f"== {name}", flush=True)
-        with tempfile.TemporaryDirectory() as work:
-            verdicts += benchmarks[name](Path(work), options)
-    return 0 if all(verdicts) else 1
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    logging.getLogger("trainer").setLevel(logging.ERROR)
+    main(__doc__, markup, catalogue, speed, cross, experiment, purchase, margarine, millions)

@@ -60,6 +60,15 @@ def test_a_scenario_takes_its_options(verbs, name):
     verbs.simulate.assert_called_once_with(SCENARIOS[name](products=1000), output_dir="runs/simulate", seed=42)
 
 
+def test_the_keys_of_a_fit_can_be_repeated(verbs):
+    assert run("backtest data.path=a checkpoint.keep=5 metrics.profile=true experiments=e.csv") == 0
+    given = verbs.backtest.call_args.kwargs
+    assert (given["checkpoint"].keep, given["metrics"].profile, given["experiments"]) == (5, True, "e.csv")
+    for verb in ("predict", "order", "price"):
+        assert run(f"{verb} run=r data.path=a data.columns.time=week") == 0
+        assert getattr(verbs, verb).call_args.kwargs["columns"] == Columns(time="week")
+
+
 def test_not_converged_exits_3(verbs):
     verbs.fit.return_value = NOT_CONVERGED
     verbs.backtest.return_value = {"status": "not_converged"}
@@ -91,7 +100,8 @@ def test_failures_become_exit_codes(verbs, capsys, failure, code, message):
         ("fit modle=store", "Did you mean model"),
         ("fit model=stor", "Did you mean store"),
         ("fit pricing.objective=profit", "belongs to price"),
-        ("predict run=r data.path=a data.columns.time=t", "belongs to fit"),
+        ("predict run=r data.path=a inference.rank=2", "belongs to fit"),
+        ("backtest data.path=a warm_start=r", "held-out periods"),
         ("simulate scenario=chain scenario.min_units=1", "another scenario"),
         ("fit hydra.run.dir=x", "output_dir"),
         ("fit sales.csv", "data.path=sales.csv"),
@@ -240,7 +250,8 @@ def test_help_lists_every_key_and_its_examples_reach_the_verb(verbs, capsys, ver
 def test_the_manual_names_every_key_and_its_commands_are_accepted(verbs):
     text = MANUAL.read_text(encoding="utf-8")
     keys = {key for command in COMMANDS.values() for key in keys_of(command)}
-    assert [key for key in sorted(keys) if f"`{key}`" not in text] == []
+    linked = "".join(MANUAL.with_name(page).read_text("utf-8") for page in re.findall(r"\]\((\w+\.md)", text))
+    assert [key for key in sorted(keys) if f"`{key}`" not in text + linked] == []
     Path("weekly.yaml").write_text(re.search(r"```yaml\n(.*?)```", text, re.DOTALL)[1])
     assert {run(example) for example in re.findall(r"^demand-trainer (.*)", text, re.MULTILINE)} == {0}
 

@@ -1,6 +1,7 @@
 from datetime import date
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -21,15 +22,14 @@ def test_rows_keep_their_order_and_need_no_units_or_hierarchy(tmp_path, schema):
     assert batch.keys.to_pydict() == {"product": ["new", "007"], "time_period": ["05.02.2024", "25.12.2023"]}
     assert (batch.slot.tolist(), batch.covariates.tolist()) == ([5, -1], [[1], [0]])
     assert np.exp(batch.log_price) == pytest.approx([2.5, 4])
-    assert (batch.units, batch.availability, batch.place(1)) == (None, None, f"{path}, row 3")
+    assert (batch.availability, batch.place(1)) == (None, f"{path}, row 3")
 
 
 def test_batches_share_their_types(tmp_path, schema):
     save(tmp_path, as_csv([CLEAN[4]]), "1.csv")
     save(tmp_path, as_csv([CLEAN[0]]), "2.csv")
-    batches = list(read_requests(tmp_path, schema, ReadOptions(), with_units=True))
+    batches = list(read_requests(tmp_path, schema, ReadOptions()))
     assert pa.concat_tables(batch.keys for batch in batches)["product"].to_pylist() == ["7", "007"]
-    assert [batch.units.tolist() for batch in batches] == [[988], [987]]
 
 
 def test_price_may_be_absent(schema):
@@ -85,3 +85,34 @@ def test_a_side_table(tmp_path):
         read_keyed(path, ["product"], ["cost"], [], ReadOptions())
     with pytest.raises(InputError, match="row 4, column 'price': '0' is not above zero"):
         read_keyed(path, ["product"], ["price"], [], ReadOptions(), positive=["price"])
+
+
+def test_yes_or_nothing_is_a_flag_however_it_is_spelt_later():
+    schema = read(sales(promo=["yes", ""]), columns={"covariates": ["promo"]}).schema
+    (batch,) = read_requests(sales(promo=["Yes", "no", "1", "0", "", "maybe", "maybe"]), schema, ReadOptions())
+    assert batch.covariates[:, 0].tolist() == [1, 0, 1, 0, 0, -1, -1]
+    assert batch.unseen_levels == {("promo", "maybe"): 2}
+
+
+@pytest.mark.parametrize(
+    ("content", "price"),
+    [
+        ("product;price\nŁódź;1,250\n".encode("cp1250"), 1.25),
+        ("product:price\nŁódź:1.250\n".encode(), 1250),
+        ("product,price\nŁódź,-1.250\n".encode(), -1.25),
+        ("product;price\nŁódź;1.250\nb;0.5\n".encode("utf-16"), 1.25),
+    ],
+)
+def test_fallback_options_settle_only_what_a_file_leaves_open(tmp_path, content, price):
+    fallback = ReadOptions(encoding="cp1250", decimal=",", delimiter=":", sheet="Sales")
+    table = read_keyed(save(tmp_path, content), ["product"], ["price"], [], ReadOptions(), fallback=fallback)
+    assert table.to_pylist()[0] == {"product": "Łódź", "price": price}
+
+
+def test_a_fallback_sheet_only_breaks_a_tie(tmp_path):
+    path, fallback = tmp_path / "book.xlsx", ReadOptions(sheet="Sales")
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"price": [1], "cost": [3]}).to_excel(book, sheet_name="Costs", index=False)
+        pd.DataFrame({"price": [2]}).to_excel(book, sheet_name="Sales", index=False)
+    for name, value in (("price", 2), ("cost", 3)):
+        assert read_keyed(path, [], [name], [], ReadOptions(), fallback=fallback)[name].to_pylist() == [value]

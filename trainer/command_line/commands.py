@@ -7,7 +7,7 @@ from typing import Any
 
 import trainer
 from trainer import config
-from trainer.errors import NOT_CONVERGED_EXIT_CODE
+from trainer.errors import NOT_CONVERGED_EXIT_CODE, InputError
 
 REQUIRED: Any = "???"
 _PATH_KEYS = {"path", "output_dir", "run", "history", "truth", "backtest", "prices", "warm_start", "experiments"}
@@ -15,21 +15,15 @@ _PATH_KEYS |= {"cache_dir", "compilation_cache"}
 
 
 @dataclass
-class DataFile(config.ReadOptions):
-    """A table whose column names the run remembers."""
+class DataTable(config.ReadOptions):
+    """A table and its column names."""
 
     path: str = REQUIRED  # a CSV, Parquet or Excel file, or a folder of them
+    columns: config.Columns = field(default_factory=config.Columns)
 
     @property
     def reading(self) -> config.ReadOptions:
         return config.ReadOptions(**{option.name: getattr(self, option.name) for option in fields(config.ReadOptions)})
-
-
-@dataclass
-class DataTable(DataFile):
-    """A table and its column names."""
-
-    columns: config.Columns = field(default_factory=config.Columns)
 
 
 @dataclass
@@ -116,7 +110,7 @@ class Predict(Command):
     output_dir: str = "runs/predict"
     seed: int = 0
     history: str | None = None  # past rows of series that the run has not seen
-    data: DataFile = field(default_factory=DataFile)
+    data: DataTable = field(default_factory=DataTable)
     export: config.ExportConfig = field(default_factory=config.ExportConfig)
 
     def execute(self) -> int:
@@ -125,6 +119,7 @@ class Predict(Command):
             self.data.path,
             output_dir=self.output_dir,
             history=self.history,
+            columns=self.data.columns,
             reading=self.data.reading,
             export=self.export,
             seed=self.seed,
@@ -142,14 +137,23 @@ class Backtest(Command):
 
     output_dir: str = "runs/backtest"
     seed: int = 0
+    warm_start: str | None = None  # refused: an earlier run may have seen the held-out periods
+    experiments: str | None = None  # a table of elasticities measured in price tests
     backtest: config.BacktestConfig = field(default_factory=config.BacktestConfig)
     data: DataTable = field(default_factory=DataTable)
     model: config.ModelConfig = field(default_factory=config.ModelConfig)
     inference: config.InferenceConfig = field(default_factory=config.InferenceConfig)
+    checkpoint: config.CheckpointConfig = field(default_factory=config.CheckpointConfig)
     cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
+    metrics: config.MetricsConfig = field(default_factory=config.MetricsConfig)
     export: config.ExportConfig = field(default_factory=config.ExportConfig)
 
     def execute(self) -> int:
+        if self.warm_start is not None:
+            raise InputError(
+                "backtest takes no warm_start: an earlier run may have seen the held-out periods, which would leak "
+                "into the scores. Leave it out, or set warm_start=null."
+            )
         summary = trainer.backtest(
             self.data.path,
             output_dir=self.output_dir,
@@ -158,8 +162,11 @@ class Backtest(Command):
             model=self.model,
             inference=self.inference,
             backtest=self.backtest,
+            checkpoint=self.checkpoint,
             cluster=self.cluster,
+            metrics=self.metrics,
             export=self.export,
+            experiments=self.experiments,
             seed=self.seed,
         )
         return NOT_CONVERGED_EXIT_CODE if summary["status"] == "not_converged" else 0
@@ -186,7 +193,7 @@ class Price(Command):
             self.data.path,
             output_dir=self.output_dir,
             pricing=self.pricing,
-            columns=None if self.data.columns == config.Columns() else self.data.columns,
+            columns=self.data.columns,
             reading=self.data.reading,
             export=self.export,
             seed=self.seed,
@@ -207,7 +214,7 @@ class Order(Command):
     seed: int = 0
     history: str | None = None  # past rows of series that the run has not seen
     ordering: config.OrderingConfig = field(default_factory=config.OrderingConfig)
-    data: DataFile = field(default_factory=DataFile)
+    data: DataTable = field(default_factory=DataTable)
     export: config.ExportConfig = field(default_factory=config.ExportConfig)
 
     def execute(self) -> int:
@@ -217,6 +224,7 @@ class Order(Command):
             output_dir=self.output_dir,
             ordering=self.ordering,
             history=self.history,
+            columns=self.data.columns,
             reading=self.data.reading,
             export=self.export,
             seed=self.seed,

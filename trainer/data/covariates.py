@@ -1,5 +1,6 @@
 """Covariates: telling numbers from text, and coding both."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,9 +64,28 @@ def level_codes(batch: Batch, name: str, levels: Sequence[str]) -> NDArray[np.fl
     """Each row's index into `levels`, or -1. An empty cell is a level of its own."""
     dictionary, indices = factorize(batch.columns[name])
     known = {level: code for code, level in enumerate(levels)}
-    texts = clean_ids(dictionary).cast(pa.string()).to_pylist()
-    codes = np.array([known.get(text or EMPTY_LABEL, -1) for text in texts], np.float64)
+    texts = [text or EMPTY_LABEL for text in clean_ids(dictionary).cast(pa.string()).to_pylist()]
+    codes = np.array([known.get(text, -1) for text in texts], np.float64)
+    words = [level for level in levels if level != EMPTY_LABEL]
+    if (codes < 0).any() and words and EMPTY_LABEL in known and matches(from_texts(words), TRUE).all():
+        # Yes or nothing is a flag, however another table spells it.
+        for spellings, level in ((rf"{TRUE}|^1$", words[0]), (rf"{FALSE}|^0$", EMPTY_LABEL)):
+            codes[(codes < 0) & matches(from_texts(texts), spellings)] = known[level]
     return spread(codes, indices, known.get(EMPTY_LABEL, -1))
+
+
+def unseen_levels(
+    batch: Batch, values: NDArray[np.float64], covariates: Sequence[Covariate]
+) -> Counter[tuple[str, str]]:
+    """How many rows have each column and value that `level_codes` did not know."""
+    counts: Counter[tuple[str, str]] = Counter()
+    for covariate, codes in zip(covariates, values.T, strict=True):
+        if covariate.levels is not None and (codes < 0).any():
+            dictionary, indices = factorize(batch.columns[covariate.name])
+            texts = [*clean_ids(dictionary).cast(pa.string()).to_pylist(), None]
+            for index, count in zip(*np.unique(indices[codes < 0], return_counts=True), strict=True):
+                counts[covariate.name, texts[index] or EMPTY_LABEL] += int(count)
+    return counts
 
 
 def encode_covariates(

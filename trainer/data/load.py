@@ -52,18 +52,20 @@ def read_panel(
     cache_dir: Path | None = None,
     before: int | date | str | None = None,
     like: Schema | None = None,
+    fallback: ReadOptions | None = None,
 ) -> Panel:
     """Read, check and encode a table of sales or, with `offers`, of offers to customers.
 
     `share` is (this process, number of processes). Rows beyond `memory_bytes` go to files in `cache_dir`. `before`
-    keeps only the periods earlier than that time. `like` codes times and covariates as an earlier fit did.
+    keeps only the periods earlier than that time. `like` codes times and covariates as an earlier fit did, and
+    `fallback` holds that fit's options.
     """
     check_columns(columns, offers)
     if offers and (options.aggregate or before is not None):
         raise InputError("Offers have no periods, so they cannot be aggregated or split by time.")
     names = [name for _, name in roles(columns, offers)]
     batch_rows = BATCH_ROWS if memory_bytes is None else int(memory_bytes) // (400 * len(names))
-    table = InputTable(source, names, options, min(max(batch_rows, 1000), BATCH_ROWS))
+    table = InputTable(source, names, options, min(max(batch_rows, 1000), BATCH_ROWS), fallback)
     configured, columns = columns, resolve_columns(table, columns, offers)
     if columns.hierarchy != configured.hierarchy:
         log.info("%s has no column %r, so there is no hierarchy.", table.label, configured.hierarchy[0])

@@ -98,10 +98,10 @@ class NumberReader:
             marks = set().union(*map(self._marks_of, self._names))
         if marks:
             return next(iter(marks)) if len(marks) == 1 else None
+        has_comma, usual = matches(factorize(batch.columns[name])[0], ",").any(), self._table.fallback.decimal
         if batch.part.delimiter == ",":
-            return "."
-        has_comma = matches(factorize(batch.columns[name])[0], ",").any()
-        return None if has_comma or batch.part.delimiter == ";" else "."
+            return usual if usual and has_comma else "."
+        return usual or (None if has_comma or batch.part.delimiter == ";" else ".")
 
     def _marks_of(self, name: str) -> set[str]:
         """The decimal marks that the column shows beyond doubt, in the first batch that shows any."""

@@ -1,7 +1,9 @@
 """Tables that ask a finished run something. Their rows keep their order, and none is dropped: a bad one is an error."""
 
+import logging
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +12,8 @@ from numpy.typing import NDArray
 from trainer.config import Columns, ReadOptions
 from trainer.data.arrays import factorize, from_numpy, is_text, table_of, take, to_numpy
 from trainer.data.cells import CellReader
-from trainer.data.covariates import encode_covariates
+from trainer.data.covariates import encode_covariates, unseen_levels
+from trainer.data.formats.part import fold
 from trainer.data.keys import KeyIndex, as_integers, clean_ids
 from trainer.data.layout import key_columns, price_column, roles
 from trainer.data.numbers import NumberReader
@@ -19,6 +22,7 @@ from trainer.data.sources import Source
 from trainer.data.table import BATCH_ROWS, Batch, InputTable
 from trainer.data.times import TimeReader
 
+log = logging.getLogger("trainer")
 _FILL_IN = "cannot be used here. Fill it in or delete the row."
 _POSITIVE = "is not above zero. Correct it or delete the row."
 
@@ -32,8 +36,9 @@ class Requests:
     log_price: NDArray[np.float32] | None
     covariates: NDArray[np.float32]  # rows x `Schema.covariates`; -1 for a level that the fit never saw
     availability: NDArray[np.float32] | None  # 1 where empty
-    units: NDArray[np.float32] | None  # only if asked for; NaN where empty
     place: Callable[[int], str]  # the file and row of a position in this batch, for messages
+    unseen_levels: Counter[tuple[str, str]] = field(default_factory=Counter)  # rows by covariate and value
+    warnings: Sequence[str] = ()  # about the whole table
 
 
 def read_requests(
@@ -41,15 +46,21 @@ def read_requests(
     schema: Schema,
     options: ReadOptions,
     *,
+    fallback: ReadOptions | None = None,
+    price_name: str | None = None,
     offers: bool = False,
     customers: pa.Table | None = None,
-    with_units: bool = False,
     batch_rows: int = BATCH_ROWS,
 ) -> Iterator[Requests]:
-    """Rows to predict, encoded as the fit's own were. Every batch has the same columns and types."""
+    """Rows to predict, encoded as the fit's own were. Every batch has the same columns and types.
+
+    `price_name` is the column of prices, if it is not the fit's. `fallback` is as for `InputTable`.
+    """
     columns = schema.columns
     wanted = [name for _, name in roles(columns, offers)]
-    table = InputTable(source, [*wanted, columns.price or ""], options, batch_rows)
+    table = InputTable(
+        source, [*wanted, *([price_name] if price_name else _price_names(columns))], options, batch_rows, fallback
+    )
     for key, name in roles(columns, offers):
         if key in ("series", "time", "covariates"):
             table.require(name, None)
@@ -65,9 +76,18 @@ def read_requests(
         table, [name for name in [*key_columns(columns), moment] if present(name)], as_given=columns.time
     )
     price = _price_source(columns, present) if schema.has_price else None
+    if price_name:
+        table.require(price_name, "data.columns.price")
+        price = "price", price_name
+    warnings = list(table.warnings)
+    if schema.has_price and not price:
+        sought = " or ".join(repr(name) for name in (columns.log_price, *_price_names(columns)) if name)
+        warnings.append(
+            f"{table.label} has no column {sought or 'of prices'}, so each series keeps its last price. "
+            "If it has prices, name them in data.columns.price."
+        )
     availability = None if offers else present(columns.availability)
-    outcome = present(columns.bought if offers else columns.units) if with_units else None
-    names = [*keys.names, *columns.covariates, *(name for name in (availability, outcome) if name)]
+    names = [*keys.names, *columns.covariates, *([availability] if availability else [])]
     if price:
         names += [price[1], columns.units] if price[0] == "revenue" else [price[1]]
     times = None if offers else TimeReader(table, columns.time, schema.date_order)
@@ -86,15 +106,15 @@ def read_requests(
         for name, column in zip(columns.covariates, values.T, strict=True):
             batch.refuse(np.isnan(column), name, _FILL_IN)
         available = np.nan_to_num(cells.availability(batch, availability, every), nan=1) if availability else None
-        units = (cells.flags if offers else cells.numbers)(batch, outcome) if outcome else None
         yield Requests(
             keys=ids,
             slot=slot,
             log_price=_log_price(cells, batch, *price, columns.units) if price else None,
             covariates=encode_covariates(values, schema.covariates, schema.covariates),
             availability=None if available is None else available.astype(np.float32),
-            units=None if units is None else units.astype(np.float32),
             place=batch.place,
+            unseen_levels=unseen_levels(batch, values, schema.covariates),
+            warnings=warnings,
         )
 
 
@@ -105,15 +125,18 @@ def read_keyed(
     optional_numbers: Sequence[str],
     options: ReadOptions,
     *,
+    fallback: ReadOptions | None = None,
     optional_keys: Sequence[str] = (),
     positive: Sequence[str] = (),
 ) -> pa.Table:
     """A small table of ids and float64 numbers, in input order.
 
     An optional column is left out when the source lacks it, and null where empty. `positive` names the numbers that
-    must be above zero.
+    must be above zero. `fallback` is as for `InputTable`. The reader's warnings are logged.
     """
-    table = InputTable(source, [*keys, *numbers, *optional_keys, *optional_numbers], options)
+    table = InputTable(source, [*keys, *numbers, *optional_keys, *optional_numbers], options, fallback=fallback)
+    for warning in table.warnings:
+        log.warning(warning)
     id_names = list(dict.fromkeys([*keys, *filter(table.has, optional_keys)]))
     numeric = list(dict.fromkeys([*numbers, *filter(table.has, optional_numbers)]))
     for name in [*id_names, *numeric]:
@@ -159,12 +182,18 @@ class _KeyColumns:
         return table_of(columns, batch.size)
 
 
+def _price_names(columns: Columns) -> list[str]:
+    """The fit's name, then plain `price` unless the fit gave that column another role."""
+    taken = {fold(name) for _, name in roles(columns, offers=False)}
+    return list(dict.fromkeys(name for name in (columns.price, None if "price" in taken else "price") if name))
+
+
 def _price_source(columns: Columns, present: Callable[[str | None], str | None]) -> tuple[str, str] | None:
     """Future rows have no revenue, so a fit from revenue looks for a plain price first."""
     source = price_column(columns)
     if source and source[0] != "revenue" and present(source[1]):
         return source
-    if name := present(columns.price):
+    if name := next(filter(present, _price_names(columns)), None):
         return "price", name
     return source if present(columns.revenue) and present(columns.units) else None
 

@@ -35,7 +35,9 @@ _SUFFIXES = _TYPED_SUFFIXES | {".csv", ".tsv", ".xls", ".ods"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-def open_parts(source: Source, wanted: list[str], options: ReadOptions) -> list[tuple[Part, dict[str, str]]]:
+def open_parts(
+    source: Source, wanted: list[str], options: ReadOptions, fallback: ReadOptions
+) -> list[tuple[Part, dict[str, str]]]:
     """Each part of the source, with the columns that its folders' names give it (`store=12`)."""
     _check_options(options)
     if not isinstance(source, str | os.PathLike):
@@ -46,7 +48,15 @@ def open_parts(source: Source, wanted: list[str], options: ReadOptions) -> list[
         raise InputError(f"{text} is a URL. Download the file or mount the bucket as a volume, and give its path.")
     with reading(text):
         root, files = _find_files(text)
-    return [(_open_file(file, wanted, options), _partition(file.parent.relative_to(root))) for file in files]
+    return [(_open_file(file, wanted, options, fallback), _partition(file.parent.relative_to(root))) for file in files]
+
+
+def files_of(source: Source) -> list[Path]:
+    """The local files that a source stands for."""
+    if not isinstance(source, str | os.PathLike) or _URL.match(os.fspath(source).strip()):
+        return []
+    with reading(os.fspath(source)):
+        return _find_files(os.fspath(source))[1]
 
 
 @contextmanager
@@ -127,7 +137,7 @@ def _partition(folders: Path) -> dict[str, str]:
     return {unquote(key): "" if value == _HIVE_NULL else unquote(value) for key, value in pairs}
 
 
-def _open_file(path: Path, wanted: list[str], options: ReadOptions) -> Part:
+def _open_file(path: Path, wanted: list[str], options: ReadOptions, fallback: ReadOptions) -> Part:
     with reading(str(path)):
         with path.open("rb") as file:
             start = file.read(8)
@@ -142,7 +152,7 @@ def _open_file(path: Path, wanted: list[str], options: ReadOptions) -> Part:
                 raise InputError(f"{path} is a zip archive. Unpack it, and give the path of the table inside.")
             from trainer.data.formats.workbook import WorkbookPart
 
-            return WorkbookPart(path, wanted, options)
+            return WorkbookPart(path, wanted, options, fallback)
         if path.suffix.lower() in _TYPED_SUFFIXES:
             raise InputError(f"{path} is truncated, or is not the {path.suffix} file its name says. Export it again.")
-        return DelimitedPart(path, start, wanted, options)
+        return DelimitedPart(path, start, wanted, options, fallback)

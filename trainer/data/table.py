@@ -45,11 +45,21 @@ class Batch:
 
 
 class InputTable:
-    """`wanted` are the columns that may be asked for; they show which row is the header. It can be read repeatedly."""
+    """`wanted` are the columns that may be asked for; they show which row is the header. It can be read repeatedly.
 
-    def __init__(self, source: Source, wanted: list[str], options: ReadOptions, batch_rows: int = BATCH_ROWS) -> None:
-        self.options, self.batch_rows = options, batch_rows
-        self._parts = open_parts(source, wanted, options)
+    `options` are obeyed. `fallback` holds those of another table, and settles only what this one leaves open.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        wanted: list[str],
+        options: ReadOptions,
+        batch_rows: int = BATCH_ROWS,
+        fallback: ReadOptions | None = None,
+    ) -> None:
+        self.options, self.batch_rows, self.fallback = options, batch_rows, fallback or ReadOptions()
+        self._parts = open_parts(source, wanted, options, self.fallback)
         self.label = os.fspath(source) if isinstance(source, str | os.PathLike) else self._parts[0][0].label
         self.warnings = [warning for part, _ in self._parts for warning in part.warnings][:1]
 

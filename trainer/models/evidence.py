@@ -32,13 +32,21 @@ def read_evidence(source: Source, options: ReadOptions, model: Model, panel: Pan
     """Read rows of `elasticity` and `standard_error`. A row is about the finest thing that its ids name in full.
 
     That is a series, else a node of the hierarchy, else, with no ids at all, the top. Rows about one thing combine.
+    `options` are those of the sales, and settle only what this table leaves open.
     """
     if model.elasticity is None:
         raise InputError(f"experiments need a model with an elasticity, which model={model.config.name} lacks here.")
     ids = panel.schema.columns.series
     names = list(dict.fromkeys([*ids, *model.levels]))
     table = read_keyed(
-        source, [], ["elasticity", "standard_error"], [], options, optional_keys=names, positive=["standard_error"]
+        source,
+        [],
+        ["elasticity", "standard_error"],
+        [],
+        ReadOptions(),
+        fallback=options,
+        optional_keys=names,
+        positive=["standard_error"],
     )
     given = {name: to_numpy(table[name].is_valid()) for name in names if name in table.column_names}
     if names and not given:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from trainer.config import ReadOptions
 from trainer.data.arrays import from_numpy, from_texts, table_of
 from trainer.data.keys import match
 from trainer.data.requests import read_keyed
@@ -138,7 +139,7 @@ def _select(fitted: Fitted, wanted: Any) -> NDArray[np.integer]:
     if not names:
         raise InputError("This run has one series, without ids. Leave series= out.")
     if isinstance(wanted, os.PathLike) or hasattr(wanted, "columns"):
-        table = read_keyed(wanted, names, [], [], fitted.reading)
+        table = read_keyed(wanted, names, [], [], ReadOptions(), fallback=fitted.reading)
     else:
         listed = [wanted] if isinstance(wanted, str | Integral) else list(wanted)
         ids = [tuple(one) if isinstance(one, tuple | list) else (one,) for one in listed]

@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from trainer.data.sources import local_path
 from trainer.errors import InputError
 from trainer.reporting.figures.style import HALF, image_address
 
@@ -103,13 +102,6 @@ class Page:
     def verdicts(self) -> list[Verdict]:
         """Doubts first."""
         return sorted((verdict for section in self.sections for verdict in section.verdicts), key=lambda v: v.sound)
-
-
-def page_path(output_dir: str | Path, name: str) -> Path:
-    folder = local_path(output_dir, "output_dir")
-    if folder.is_file():
-        raise InputError(f"output_dir {folder} is a file. Name a folder.")
-    return folder / name
 
 
 def write_page(page: Page, path: Path) -> Path:

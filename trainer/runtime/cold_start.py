@@ -42,13 +42,12 @@ def cold_start(fitted: Fitted, history: Source, reading: ReadOptions, seed: int)
     """None if the run knows every series of the history."""
     schema = fitted.schema
     reading = replace(reading, aggregate=reading.aggregate or fitted.reading.aggregate)
-    panel = read_panel(history, schema.columns, reading, offers=schema.calendar is None, like=schema)
+    panel = read_panel(
+        history, schema.columns, reading, offers=schema.calendar is None, like=schema, fallback=fitted.reading
+    )
     with contextlib.closing(panel.rows):
         is_new = match(panel.series, fitted.series, schema.columns.series) < 0
-        if not is_new.all():
-            log.warning(f"history has {(~is_new).sum():,} series that the run knows. Their rows are not used: refit.")
-        if panel.audit.dropped:
-            log.warning(f"Rows of history were dropped: {panel.audit.dropped}.")
+        _describe(panel, is_new, reading.aggregate)
         if not is_new.any():
             return None
         anchors = Anchors(fitted)
@@ -65,6 +64,25 @@ def cold_start(fitted: Fitted, history: Source, reading: ReadOptions, seed: int)
         coefficients=Coefficients._make(field[is_new] for field in own),
         facts={name: values[is_new] for name, values in facts.items()},
     )
+
+
+def _describe(panel: Panel, is_new: NDArray[np.bool_], aggregate: str | None) -> None:
+    audit, known = panel.audit, int(panel.facts.n_obs[~is_new].sum())
+    for warning in audit.warnings:
+        log.warning(warning)
+    whose = f"{(~is_new).sum():,} series that the run knows (fit again to use them)"
+    reasons, used = (
+        [f"{count:,} {reason.replace('_', ' ')}" for reason, count in audit.dropped.items()],
+        audit.rows_used,
+    )
+    if known and not aggregate:
+        reasons, used = [*reasons, f"{known:,} of {whose}"], used - known
+    text = f"history: {audit.rows_read:,} rows read, {used:,} {f'added up by {aggregate}' if aggregate else 'used'}"
+    if reasons:
+        text += f", {audit.rows_read - used:,} dropped: {', '.join(reasons)}"
+    if known and aggregate:
+        text += f". Not used: {known:,} {aggregate}s of {whose}"
+    log.log(logging.WARNING if reasons or known else logging.INFO, f"{text}.")
 
 
 def _fit(

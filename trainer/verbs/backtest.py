@@ -29,7 +29,7 @@ from trainer.runtime.fitting import run_job
 from trainer.runtime.folder import lock, write_text
 from trainer.runtime.job import Job, named
 from trainer.runtime.memory import share_out
-from trainer.verbs.predict import output_folder
+from trainer.verbs.checks import output_table
 
 log = logging.getLogger("trainer")
 FITS = ".folds"  # kept until the scores are written, so that a stopped backtest resumes
@@ -47,23 +47,30 @@ def backtest(
     model: str | config.ModelConfig | None = None,
     inference: str | config.InferenceConfig | None = None,
     backtest: config.BacktestConfig | None = None,
+    checkpoint: config.CheckpointConfig | None = None,
     cluster: config.ClusterConfig | None = None,
+    metrics: config.MetricsConfig | None = None,
     export: config.ExportConfig | None = None,
+    experiments: Source | None = None,
     seed: int = 0,
 ) -> dict[str, Any]:
     """Fit on the periods before each origin, forecast those after it, and score the forecasts.
 
     Writes the `backtest` table and `summary.json` in `output_dir`, and returns that summary.
     """
+    output = output_table(output_dir, "backtest", export, [data, experiments])
     job = Job(
         data=data,
-        output_dir=output_folder(output_dir),
+        output_dir=output.path.parent,
         columns=columns or config.Columns(),
         reading=reading or config.ReadOptions(),
         model=named(config.ModelConfig, model),
         inference=named(config.InferenceConfig, inference),
+        checkpoint=checkpoint or config.CheckpointConfig(),
         cluster=cluster or config.ClusterConfig(),
+        metrics=metrics or config.MetricsConfig(),
         export=export or config.ExportConfig(),
+        experiments=experiments,
         seed=seed,
     )
     folds = backtest or config.BacktestConfig()
@@ -78,7 +85,8 @@ def backtest(
     origins = calendar.length - horizon * np.arange(folds.folds, 0, -1)
     folds = replace(folds, horizon=horizon, season=folds.season or usual_season(calendar, origins[0]))
 
-    name = hashlib.sha256(repr((panel.fingerprint, job.columns, job.model, job.inference)).encode()).hexdigest()[:12]
+    identity = (panel.fingerprint, job.columns, job.model, job.inference, job.settings()["experiments"])
+    name = hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
     runs = {}
     for fold, (origin, time) in enumerate(zip(origins.tolist(), calendar.times(origins).to_pylist(), strict=True)):
         log.info(f"Fold {fold + 1} of {len(origins)}: fitting the periods before {time}, to forecast {horizon}.")
@@ -91,12 +99,15 @@ def backtest(
     with processes.together():
         if processes.leads:
             with lock(job.output_dir):
-                summary = _score(job, folds, panel, runs, processes)
+                summary = _score(job, folds, panel, runs, processes, output)
                 write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
-            for run in runs.values():
-                shutil.rmtree(run.path)
-            with contextlib.suppress(OSError):
-                (job.output_dir / FITS).rmdir()
+            if job.metrics.tensorboard or job.metrics.profile:
+                log.info(f"The folds' fits and their metrics are kept in {job.output_dir / FITS}")
+            else:
+                for run in runs.values():
+                    shutil.rmtree(run.path)
+                with contextlib.suppress(OSError):
+                    (job.output_dir / FITS).rmdir()
             log.info(_describe(summary))
     return processes.gather(summary)[0]
 
@@ -134,11 +145,11 @@ def _horizon(folds: config.BacktestConfig, calendar: Calendar) -> int:
 
 
 def _score(
-    job: Job, folds: config.BacktestConfig, whole: Panel, runs: dict[int, Run], processes: Cluster
+    job: Job, folds: config.BacktestConfig, whole: Panel, runs: dict[int, Run], processes: Cluster, output: TableWriter
 ) -> dict[str, Any]:
     calendar, total, by_fold = whole.schema.calendar, Scores(), []
     assert calendar is not None and folds.horizon is not None and folds.season is not None
-    with TableWriter(job.output_dir / "backtest", job.export.format) as output:
+    with output:
         for fold, (origin, run) in enumerate(runs.items(), start=1):
             fitted, scores = load(run), Scores()
             assert fitted.schema.calendar is not None

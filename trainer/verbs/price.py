@@ -1,7 +1,6 @@
 """The `price` verb."""
 
 import logging
-import os
 from collections import Counter
 from pathlib import Path
 
@@ -13,15 +12,15 @@ from trainer import config
 from trainer.data.arrays import from_numpy, from_texts, take, to_numpy, whole
 from trainer.data.keys import match
 from trainer.data.requests import read_keyed
-from trainer.data.sources import Source, local_path
+from trainer.data.sources import Source
 from trainer.data.table import InputTable
-from trainer.data.writing import TableWriter
 from trainer.decisions.price_limits import PriceList, check_pricing
 from trainer.decisions.price_search import INFEASIBLE, UNBOUNDED
 from trainer.decisions.prices import CONFOUNDED, GAINS, GROUP_P_GAIN, UNKNOWN, Advice, recommend
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run, load, open_run
+from trainer.verbs.checks import check_seed, output_table, renamed_columns
 
 log = logging.getLogger("trainer")
 RESULTS = ("price", "recommended_price", *GAINS, GROUP_P_GAIN, "binding", "note")
@@ -46,16 +45,13 @@ def price(
 ) -> Path:
     """Write `prices.parquet` in `output_dir`, with a recommended price for each row of `data`, and return its path.
 
-    `data` has the run's ids, the current price, the unit cost and, if wanted, `floor` and `ceiling`. Of `columns`,
-    only `price` and `cost` are read: they rename those two.
+    `data` has the run's ids, the current price, the unit cost and, if wanted, `floor` and `ceiling`. `columns` may
+    rename `price` and `cost`, and repeat the fit's other names.
     """
-    pricing, export = pricing or config.PricingConfig(), export or config.ExportConfig()
+    pricing = pricing or config.PricingConfig()
     check_pricing(pricing)
-    if seed < 0:
-        raise InputError(f"seed must be 0 or more, not {seed}.")
-    writer = TableWriter(local_path(output_dir, "output_dir") / "prices", export.format)
-    if isinstance(data, str | os.PathLike) and writer.path.resolve() == Path(data).expanduser().resolve():
-        raise InputError(f"The results would replace {data}. Set another output_dir.")
+    check_seed(seed)
+    writer = output_table(output_dir, "prices", export, [data])
     run = open_run(run)
     fitted = load(run)
     if not fitted.schema.has_price:
@@ -64,17 +60,14 @@ def price(
     if clashes := [name for name in (*ids, *pricing.shared_by) if name in RESULTS]:
         raise InputError(f"Column {clashes[0]!r} has the name of a column of the results. Rename it in the data.")
 
-    keys, rows = _read(data, fitted, pricing, columns or config.Columns(), reading or config.ReadOptions())
+    keys, rows = _read(data, fitted, pricing, renamed_columns(columns, fitted.schema), reading or config.ReadOptions())
     series = match(keys, fitted.series, ids)
     for name in pricing.shared_by:
         if name not in keys.column_names:
             keys = keys.append_column(name, take(whole(fitted.series[name]), series))
     advice = recommend(fitted, series, rows, _groups(keys, pricing.shared_by), pricing, seed)
-    try:
-        with writer:
-            writer.write(_table(keys, rows, advice))
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"Cannot write in {output_dir} ({error.strerror}): choose another output_dir.") from error
+    with writer:
+        writer.write(_table(keys, rows, advice))
     if not run.converged:
         log.warning(f"The fit in {run.path} has not converged, so these prices may be off.")
     _describe(fitted, rows, advice, pricing)
@@ -83,15 +76,13 @@ def price(
 
 
 def _read(
-    data: Source, fitted: Fitted, pricing: config.PricingConfig, given: config.Columns, reading: config.ReadOptions
+    data: Source, fitted: Fitted, pricing: config.PricingConfig, renamed: dict[str, str], reading: config.ReadOptions
 ) -> tuple[pa.Table, PriceList]:
     """The id and group columns, and the numbers."""
-    ids, default = fitted.schema.columns.series, config.Columns()
-    spellings = {}
+    ids, spellings = fitted.schema.columns.series, {}
     for key in ("price", "cost"):
-        asked, remembered = getattr(given, key), getattr(fitted.schema.columns, key)
-        spellings[key] = [asked] if asked and asked != getattr(default, key) else [remembered or key, key]
-    header = InputTable(data, [*ids, *spellings["price"], *spellings["cost"]], reading)
+        spellings[key] = [renamed[key]] if key in renamed else [getattr(fitted.schema.columns, key) or key, key]
+    header = InputTable(data, [*ids, *spellings["price"], *spellings["cost"]], reading, fallback=fitted.reading)
     price, cost = (next(filter(header.has, names), names[0]) for names in spellings.values())
     header.require(price, "data.columns.price")
     numbers = [price]
@@ -103,7 +94,14 @@ def _read(
             header.require(name, "pricing.shared_by")
     bounds = ["floor", "ceiling"]
     table = read_keyed(
-        data, ids, numbers, bounds, reading, optional_keys=pricing.shared_by, positive=[price, "ceiling"]
+        data,
+        ids,
+        numbers,
+        bounds,
+        reading,
+        fallback=fitted.reading,
+        optional_keys=pricing.shared_by,
+        positive=[price, "ceiling"],
     )
 
     def values(name: str, empty: float) -> NDArray[np.float64]:

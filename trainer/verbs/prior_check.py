@@ -10,7 +10,7 @@ from trainer.data.sources import Source
 from trainer.models.declarations import declaration
 from trainer.posterior.digest import own_digest
 from trainer.posterior.summary import describe_data
-from trainer.reporting.page import Block, Opening, Page, Section, Tile, page_path, write_page
+from trainer.reporting.page import Block, Opening, Page, Section, Tile, write_page
 from trainer.reporting.predictive import check_priors
 from trainer.reporting.sections.checks import prior_chart, prior_verdict, prior_warnings, scope
 from trainer.reporting.sections.method import graph_chart, rows_table, rows_verdict
@@ -18,6 +18,7 @@ from trainer.reporting.sections.opening import facts
 from trainer.runtime.cluster import start
 from trainer.runtime.fitting import observe, with_rivals
 from trainer.runtime.job import Job, named
+from trainer.verbs.checks import output_folder
 
 log = logging.getLogger("trainer")
 
@@ -35,7 +36,7 @@ def prior_check(
 
     Nothing is fitted. A warning is logged for each way in which the priors make the observed sales implausible.
     """
-    path = page_path(output_dir, "prior_check.html")
+    path = output_folder(output_dir) / "prior_check.html"
     columns, reading = columns or config.Columns(), reading or config.ReadOptions()
     job = Job(data, path.parent, columns, reading, named(config.ModelConfig, model), seed=seed)
     offers, cluster = declaration(job.model).offers, start(job.cluster)

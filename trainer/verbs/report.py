@@ -10,7 +10,7 @@ from trainer.posterior.run import Run, open_run
 from trainer.reporting.backtests import read_backtest
 from trainer.reporting.figures.dynamics import effects_of
 from trainer.reporting.findings import Findings
-from trainer.reporting.page import Page, page_path, write_page
+from trainer.reporting.page import Page, write_page
 from trainer.reporting.predictive import check_posterior, check_run_priors
 from trainer.reporting.results import read_prices
 from trainer.reporting.sections.backtest import backtest_section
@@ -23,6 +23,7 @@ from trainer.reporting.sections.prices import prices_section
 from trainer.reporting.sections.recovery import recovery_section
 from trainer.reporting.sections.tables import tables_section
 from trainer.reporting.truth import read_truth
+from trainer.verbs.checks import output_folder
 
 log = logging.getLogger("trainer")
 UNCONVERGED = "This fit did not converge. Every figure on this page may still change, so do not set prices by it."
@@ -42,7 +43,7 @@ def report(
     `backtest` and `prices` are the output folders of `backtest` and `price`.
     """
     findings = Findings(open_run(run))
-    path = page_path(findings.run.path if output_dir is None else output_dir, "report.html")
+    path = output_folder(findings.run.path if output_dir is None else output_dir) / "report.html"
     summary, schema = findings.run.summary, findings.fitted.schema
     known = None if truth is None else read_truth(findings, truth)
     advice = None if prices is None else read_prices(prices, schema.columns.series)

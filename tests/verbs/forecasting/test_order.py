@@ -4,7 +4,7 @@ import pytest
 
 import trainer
 from trainer.posterior.forecasts.totals import joints
-from trainer.verbs.predict import ask
+from trainer.verbs.asking import ask
 
 COSTS = trainer.OrderingConfig(shortage_cost=3, excess_cost=1, pack_size=10)
 
@@ -44,7 +44,7 @@ def test_one_rows_order_is_its_quantile(chain, predict, tmp_path):
 
 
 def test_the_joint_has_the_forecasts_marginals(shops):
-    forecaster, (rows,) = ask(shops.run, pd.concat([shops.known, shops.new])[::5], None, None, 0)
+    forecaster, (rows,) = ask(shops.run, pd.concat([shops.known, shops.new])[::5], None, None, None, 0)
     mean, variance = forecaster.predictor.eta_from(
         forecaster.members.coefficients, rows.member, rows.slot, rows.row_columns
     )

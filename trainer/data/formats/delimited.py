@@ -33,10 +33,12 @@ class DelimitedPart(Part):
 
     typed = False
 
-    def __init__(self, path: Path, start: bytes, wanted: list[str], options: ReadOptions) -> None:
+    def __init__(
+        self, path: Path, start: bytes, wanted: list[str], options: ReadOptions, fallback: ReadOptions
+    ) -> None:
         self.label, self._path = str(path), path
         self._compression = next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
-        self._encoding = options.encoding or self._detect_encoding()
+        self._encoding = options.encoding or self._detect_encoding(fallback.encoding)
         with self._text() as text:
             head = text.read(1 << 17)
         if "\0" in head:
@@ -44,7 +46,8 @@ class DelimitedPart(Part):
                 f"{path} has NUL bytes, so it is not a table of text. Give Parquet, Arrow, CSV, TSV or xlsx."
             )
         candidates = []
-        for delimiter in [_named_delimiter(options.delimiter)] if options.delimiter else ",;\t|":
+        usual = ",;\t|" + (_named_delimiter(fallback.delimiter) if fallback.delimiter else "")
+        for delimiter in _named_delimiter(options.delimiter) if options.delimiter else dict.fromkeys(usual):
             reader = csv.reader(io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=delimiter != " ")
             rows = [(row, reader.line_num) for row in islice(reader, HEADER_SEARCH_ROWS)]
             score, position = find_header([row for row, _ in rows], wanted)
@@ -81,7 +84,7 @@ class DelimitedPart(Part):
         encoding = "utf-8-sig" if codecs.lookup(self._encoding).name == "utf-8" else self._encoding
         return io.TextIOWrapper(self._bytes(), encoding, newline="")
 
-    def _detect_encoding(self) -> str:
+    def _detect_encoding(self, fallback: str | None) -> str:
         with self._bytes() as file:
             block = file.read(_BLOCK_BYTES)
             for mark, encoding in _MARKS.items():
@@ -97,6 +100,8 @@ class DelimitedPart(Part):
                     block = file.read(_BLOCK_BYTES)
                 decoder.decode(b"", final=True)
             except UnicodeDecodeError:
+                if fallback and not accents and not codecs.lookup(fallback).name.startswith("utf"):
+                    return fallback
                 if accents or not block.decode(errors="ignore").isascii():
                     raise
                 self.warnings = (

@@ -20,7 +20,7 @@ class WorkbookPart(Part):
 
     typed = False
 
-    def __init__(self, path: Path, wanted: list[str], options: ReadOptions) -> None:
+    def __init__(self, path: Path, wanted: list[str], options: ReadOptions, fallback: ReadOptions) -> None:
         try:
             with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
                 sheets = {
@@ -33,11 +33,13 @@ class WorkbookPart(Part):
             name: find_header([[_as_text(cell) for cell in row] for row in rows[:HEADER_SEARCH_ROWS]], wanted)
             for name, rows in sheets.items()
         }
-        sheet = max(headers, key=lambda name: headers[name][0])
+        usual = fold(str(fallback.sheet or ""))
+        sheet = max(headers, key=lambda name: (headers[name][0][0], fold(name) == usual, headers[name][0][1]))
         (found, width), position = headers[sheet]
         if not width:
             raise InputError(f"{path} is empty. Export it again.")
-        if found and len(rivals := [name for name, (score, _) in headers.items() if score[0] == found]) > 1:
+        rivals = [name for name, (score, _) in headers.items() if score[0] == found]
+        if found and len(rivals) > 1 and fold(sheet) != usual:
             raise InputError(f"{path}: the sheets {', '.join(map(repr, rivals))} all fit. Choose one with data.sheet.")
         rows = sheets[sheet]
         self.label = f"{path}, sheet {sheet!r}"

@@ -1,6 +1,7 @@
 """From rows to predict to their posterior predictive distributions."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,7 @@ from trainer.posterior.predictor import Indices, Predictor
 log = logging.getLogger("trainer")
 QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 FORECAST_COLUMNS = ("mean", *QUANTILES, "basis")
+LEVELS_NAMED = 5  # in the warning about one covariate
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Asked:
     availability: Floats
     dispersion: Floats
     dispersion_sd: Floats
+    place: Callable[[int], str]  # the file and row of a position, for messages
 
 
 @dataclass(frozen=True)
@@ -54,9 +57,11 @@ class Forecaster:
     def encode(self, read: Callable[[], Iterator[Requests]]) -> Iterator[Asked]:
         """One for each batch of `read()`, which is called twice if the rows' prices are needed as rivals'."""
         rivals = None if self.fitted.rivals is None else self._asked_prices(read())
+        unseen: Counter[tuple[str, str]] = Counter()
         for batch, requests in enumerate(read()):
-            if batch == 0 and requests.log_price is None and self.fitted.schema.has_price:
-                log.warning("The rows have no price column, so each series keeps its last price.")
+            for warning in requests.warnings if batch == 0 else ():
+                log.warning(warning)
+            unseen += requests.unseen_levels
             member = self.members.match(requests.keys)
             facts = self.members.facts(member)
             log_price, usual = self._prices(requests, member, facts)
@@ -71,7 +76,9 @@ class Forecaster:
                 availability=np.ones(len(member)) if requests.availability is None else requests.availability,
                 dispersion=facts["dispersion_mean"],
                 dispersion_sd=facts["dispersion_sd"],
+                place=requests.place,
             )
+        _warn_of_levels(unseen)
 
     def summarise(self, rows: Asked, levels: Levels) -> tuple[Floats, Floats]:
         """The mean and the quantiles (row x level), in the user's unit."""
@@ -128,6 +135,16 @@ class Forecaster:
     @cached_property
     def _markets(self) -> Markets:
         return Markets(self.fitted)
+
+
+def _warn_of_levels(unseen: Counter[tuple[str, str]]) -> None:
+    for column in dict.fromkeys(name for name, _ in unseen):
+        values = [f"{value!r} in {count:,} rows" for (name, value), count in unseen.most_common() if name == column]
+        more = f" and {len(values) - LEVELS_NAMED:,} more" if len(values) > LEVELS_NAMED else ""
+        log.warning(
+            f"Column {column!r} has values that the fit never saw: {', '.join(values[:LEVELS_NAMED])}{more}. "
+            "They get the average effect. If they are known levels, spell them as in the fit."
+        )
 
 
 def beside(table: pa.Table, columns: dict[str, pa.Array]) -> pa.Table:

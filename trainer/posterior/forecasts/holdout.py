@@ -52,7 +52,6 @@ class Holdout:
                 log_price=None if rows.log_price is None else rows.log_price[held],
                 covariates=rows.covariates[held],
                 availability=None,
-                units=None,
                 place=str,
             )
 

@@ -15,6 +15,8 @@ from trainer.posterior.forecasts.forecaster import Asked, Forecaster
 from trainer.posterior.forecasts.quantiles import ETA_RANGE
 from trainer.posterior.predictor import VALUES_AT_ONCE, Indices
 
+MAX_ROWS = 2_000  # of one series: the time to draw them jointly grows with the cube
+
 
 @dataclass(frozen=True)
 class Joint:

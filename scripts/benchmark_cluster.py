@@ -47,21 +47,27 @@ def scale(scratch: Path, data: Path | None) -> None:
 
 
 def processes(scratch: Path, data: Path | None) -> None:
+    """Two unrelated fits side by side show the most that this machine's two cores can give."""
     sales = trainer.simulate(Catalogue(products=80_000), output_dir=scratch) / "sales.parquet"
-    cores, seconds = sorted(os.sched_getaffinity(0)), {}
-    for count in (1, 2):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            coordinator = f"cluster.coordinator=127.0.0.1:{probe.getsockname()[1]}"
-        command = fit_command(sales, scratch / str(count), coordinator, f"cluster.num_processes={count}")
-        ranks = [("taskset", "-c", cores[rank], *command, f"cluster.process_id={rank}") for rank in range(count)]
-        with ThreadPoolExecutor(count) as pool:
-            list(pool.map(lambda words: timed(*words), ranks))
-        lines = (scratch / str(count) / "metrics.jsonl").read_text().splitlines()
-        seconds[count] = statistics.median(json.loads(line)["seconds"] for line in lines[2:])
-        check(f"{count} x one core: seconds an epoch", seconds[count])
-    check("speed-up", seconds[1] / seconds[2], low=1.6)
-    check("largest gap in sds", largest_gap(scratch / "1", scratch / "2"), high=0.1)
+    cores = sorted(os.sched_getaffinity(0))
+
+    def epoch_seconds(*ranks: tuple[str, ...]) -> float:
+        """Each rank is a folder's name and its settings."""
+        commands = [fit_command(sales, scratch / name, *settings) for name, *settings in ranks]
+        with ThreadPoolExecutor(len(ranks)) as pool:
+            list(pool.map(lambda core, command: timed("taskset", "-c", core, *command), cores, commands))
+        lines = (scratch / ranks[0][0] / "metrics.jsonl").read_text().splitlines()
+        return statistics.median(json.loads(line)["seconds"] for line in lines[2:])
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        shared = (f"cluster.coordinator=127.0.0.1:{probe.getsockname()[1]}", "cluster.num_processes=2")
+    one = epoch_seconds(("one",))
+    two = epoch_seconds(*(("two", *shared, f"cluster.process_id={rank}") for rank in (0, 1)))
+    check("seconds an epoch on one core", one)
+    check("speed-up with two processes", one / two, low=1.6)
+    check("  of two unrelated fits", 2 * one / epoch_seconds(("left",), ("right",)))
+    check("largest gap in sds", largest_gap(scratch / "one", scratch / "two"), high=0.1)
 
 
 def warm(scratch: Path, data: Path | None) -> None:

@@ -18,11 +18,18 @@ from scripts.measure import TRAINER, Usage, against_truth, check, main, series_o
 PEER_LIMIT = (
     1200  # seconds. AutoNormal has no stopping rule, so it gets the next limit and reports what it has by then.
 )
-AUTONORMAL_LIMIT = 120
+AUTONORMAL_LIMIT = 90
 PEERS = {
     "GPBoost": ("gpboost", "--limit", PEER_LIMIT),
     "AutoNormal, as published": ("numpyro_autonormal", "--limit", AUTONORMAL_LIMIT),
-    "AutoNormal, centred price": ("numpyro_autonormal", "--centred", "--limit", AUTONORMAL_LIMIT),
+    "AutoNormal, centred, one particle": (
+        "numpyro_autonormal",
+        "--centred",
+        "--particles",
+        1,
+        "--limit",
+        AUTONORMAL_LIMIT,
+    ),
     "NUTS, a subset": ("numpyro_nuts", "--products", 100, "--limit", PEER_LIMIT),
     "Poisson with shrinkage": ("poisson_shrinkage", "--limit", PEER_LIMIT),
 }
@@ -39,7 +46,9 @@ def command(scratch: Path, data: Path | None) -> None:
     trainer.simulate(output_dir=scratch)
     cold = [fit(scratch, f"cold {n}", f"cache {n}") for n in range(3)]
     warm = [fit(scratch, f"warm {n}", "cache 0") for n in range(3)]
-    step = numpyro_autonormal.time_steps(numpyro_autonormal.read_sales(scratch / "sales.parquet"), 30) / 30
+    sales = numpyro_autonormal.read_sales(scratch / "sales.parquet")
+    step = numpyro_autonormal.time_steps(sales, 30) / 30
+    check("seconds a step with one particle in place of eight", numpyro_autonormal.time_steps(sales, 30, 1) / 30)
     check("seconds a step of the published recipe", step)
     for name, usages, steps in (("compiling", cold, 30), ("cached", warm, 15)):
         seconds = statistics.median(usage.seconds for usage in usages)

@@ -1,6 +1,6 @@
 """The published recipe: Poisson, fixed prior scales, and full-batch Adam steps on NumPyro's AutoNormal guide.
 
-It steps until the time limit and writes what it has by then.
+The start and the learning rates are chosen to suit a short run. It steps until the time limit and writes what it has by then.
 """
 
 import time
@@ -19,7 +19,7 @@ from numpyro.infer.svi import SVIState
 
 from scripts.peers.command import Sales, argument_parser, read_sales, write_estimates
 
-_PUBLISHED_STEPS = 1_000_000
+_PUBLISHED_STEPS, PUBLISHED_PARTICLES = 1_000_000, 8
 _FIRST_RATE, _LAST_RATE = 0.05, 0.0005
 
 
@@ -37,7 +37,7 @@ def model(sales: Sales, categories: int, category_periods: int) -> None:
         numpyro.sample("units", Poisson(jnp.exp(log_mean)), obs=sales.units)
 
 
-def _start(sales: Sales) -> tuple[SVI, SVIState, Callable[[SVIState, float], SVIState]]:
+def _start(sales: Sales, particles: int) -> tuple[SVI, SVIState, Callable[[SVIState, float], SVIState]]:
     """The problem, a state that starts at each product's average sales, and a step at a given learning rate."""
     sizes = int(sales.category.max()) + 1, int(sales.category_period.max()) + 1
     values = {
@@ -48,7 +48,7 @@ def _start(sales: Sales) -> tuple[SVI, SVIState, Callable[[SVIState, float], SVI
         "period_effect": np.zeros(sizes[1]),
     }
     guide = AutoNormal(model, init_loc_fn=init_to_value(values=jax.tree.map(jnp.float32, values)))
-    svi = SVI(model, guide, optax.inject_hyperparams(optax.adam)(_FIRST_RATE), Trace_ELBO())
+    svi = SVI(model, guide, optax.inject_hyperparams(optax.adam)(_FIRST_RATE), Trace_ELBO(particles))
     rows = jax.device_put(sales)
 
     @jax.jit
@@ -60,9 +60,9 @@ def _start(sales: Sales) -> tuple[SVI, SVIState, Callable[[SVIState, float], SVI
     return svi, state, lambda state, rate: jax.block_until_ready(step(state, rate, rows))
 
 
-def time_steps(sales: Sales, steps: int) -> float:
+def time_steps(sales: Sales, steps: int, particles: int = PUBLISHED_PARTICLES) -> float:
     """The seconds that `steps` steps take in all, once compiled."""
-    _, state, step = _start(sales)
+    _, state, step = _start(sales, particles)
     for _ in range(2):
         state = step(state, _LAST_RATE)
     start = time.perf_counter()
@@ -71,9 +71,9 @@ def time_steps(sales: Sales, steps: int) -> float:
     return time.perf_counter() - start
 
 
-def estimate(sales: Sales, steps: int, deadline: float) -> tuple[Array, Array]:
+def estimate(sales: Sales, steps: int, particles: int, deadline: float) -> tuple[Array, Array]:
     """Elasticities and sds. The learning rate decays over the steps or the time left, whichever runs out first."""
-    svi, state, step = _start(sales)
+    svi, state, step = _start(sales, particles)
     state, taken, start = step(state, _FIRST_RATE), 1, time.monotonic()
     while taken < steps and (now := time.monotonic()) < deadline:
         progress = max(taken / steps, (now - start) / (deadline - start))
@@ -86,11 +86,14 @@ def estimate(sales: Sales, steps: int, deadline: float) -> tuple[Array, Array]:
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--centred", action="store_true", help="centre each product's log price")
+    parser.add_argument("--particles", type=int, default=PUBLISHED_PARTICLES, help="a step; default: %(default)s")
     parser.add_argument("--steps", type=int, default=_PUBLISHED_STEPS, help="at most; default: %(default)s")
     arguments = parser.parse_args()
     deadline = time.monotonic() + arguments.limit
     sales = read_sales(arguments.sales)
-    estimates = estimate(sales.centred() if arguments.centred else sales, arguments.steps, deadline)
+    estimates = estimate(
+        sales.centred() if arguments.centred else sales, arguments.steps, arguments.particles, deadline
+    )
     write_estimates(arguments.out, sales, *estimates)
 
 

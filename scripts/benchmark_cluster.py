@@ -48,7 +48,7 @@ def scale(scratch: Path, data: Path | None) -> None:
 
 def processes(scratch: Path, data: Path | None) -> None:
     """Two unrelated fits side by side show the most that this machine's two cores can give."""
-    sales = trainer.simulate(Catalogue(products=80_000), output_dir=scratch) / "sales.parquet"
+    sales = trainer.simulate(Catalogue(products=250_000), output_dir=scratch) / "sales.parquet"
     cores = sorted(os.sched_getaffinity(0))
 
     def epoch_seconds(*ranks: tuple[str, ...]) -> float:

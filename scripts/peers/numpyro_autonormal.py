@@ -1,6 +1,7 @@
 """The published recipe: Poisson, fixed prior scales, and full-batch Adam steps on NumPyro's AutoNormal guide.
 
-The start and the learning rates are chosen to suit a short run. It steps until the time limit and writes what it has by then.
+The start and the learning rates are chosen to suit a short run. It steps until the time limit, and
+writes what it has by then.
 """
 
 import time

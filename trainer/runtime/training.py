@@ -19,7 +19,7 @@ from trainer.runtime.metrics import Metrics
 from trainer.runtime.preemption import StopRequest
 
 log = logging.getLogger("trainer")
-STEPS_BETWEEN_VOTES = 32  # processes wait for each other at a vote, so they hold few
+STEPS_BETWEEN_VOTES = 128  # processes wait for each other at a vote, so they hold few
 
 
 def train(

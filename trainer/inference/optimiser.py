@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
@@ -45,7 +46,7 @@ def scale_by_gain(adapt: Callable[[Array, Array, Array], Array]) -> optax.Gradie
     """Scale each coordinate by a gain that `adapt` revises from its last two gradients."""
 
     def init(parameters: optax.Params) -> GainState:
-        return GainState(jax.tree.map(jnp.zeros_like, parameters), jax.tree.map(jnp.ones_like, parameters))
+        return GainState(jax.tree.map(np.zeros_like, parameters), jax.tree.map(np.ones_like, parameters))
 
     def update(updates: optax.Updates, state: GainState, params: Any = None) -> tuple[optax.Updates, GainState]:
         gain = jax.tree.map(lambda new, last, gain: adapt(gain, new * last, last**2), updates, *state)

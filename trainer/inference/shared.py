@@ -47,7 +47,7 @@ def initial_shared(problem: Problem) -> Shared:
         factor = np.zeros((size.groups, size.slots, size.rank + len(problem.trend[1]) + size.pooled))
         effects = _single(Effects(nothing, nothing, nothing, factor, effect_algebra.first_sketch(size)))  # type: ignore[arg-type]
     hyper = prior.hyper_mean.astype(np.float32)
-    optimiser = jax.jit(OPTIMISER.init)(Parameters(mean, effects and effects.mean, hyper))  # type: ignore[arg-type]
+    optimiser = OPTIMISER.init(Parameters(mean, effects and effects.mean, hyper))  # type: ignore[arg-type]
     return Shared(
         starting=np.array(True),
         mean=mean,
@@ -60,7 +60,7 @@ def initial_shared(problem: Problem) -> Shared:
         group_precision=np.zeros((size.groups, size.columns, size.columns)),
         group_shift=np.zeros((size.groups, size.columns)),
         divergence=np.array(0.0),
-        optimiser=jax.device_get(optimiser),
+        optimiser=optimiser,
     )
 
 

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from trainer.data.keys import match
 from trainer.errors import InputError
 from trainer.inference.arrays import Local
+from trainer.inference.problem import Problem
 from trainer.inference.result import Floats
-from trainer.inference.shared import initial_shared
+from trainer.inference.shared import Shared, initial_shared
 from trainer.inference.svi import Engine, TrainState
 from trainer.models.observations import Observations
+from trainer.models.prior import Prior
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run, load
 
@@ -34,25 +36,45 @@ def warm_parameters(run: Run, observations: Observations) -> Callable[[Engine], 
 
 
 def _start(engine: Engine, earlier: Fitted, observations: Observations) -> TrainState:
-    prior, model, panel = engine.problem.prior, observations.model, observations.panel
-    shared = initial_shared(engine.problem)
-    hyper = _carry(earlier.shared.hyper_mean, _by_name(prior.hyper_names, earlier.prior.hyper_names), shared.hyper)
-    columns = _by_name(model.columns, earlier.model.columns)
-    groups = _by_id(observations.tree.keys[-1], earlier.tree.keys[-1], model.levels)
-    group_mean = _carry(earlier.shared.levels[-1].mean, groups, earlier.shared.levels[0].mean)
-    mean = _carry(group_mean.T, columns, shared.mean.T).T
-    effects = shared.effects
-    if effects is not None and earlier.shared.effects is not None:
-        by_group = _carry(earlier.shared.effects.mean, groups, 0.0)
-        effects = effects.replace(mean=_carry(by_group.T, _slots(earlier, observations), 0.0).T.astype(np.float32))
-    shared = shared.replace(
-        starting=np.array(False), mean=mean.astype(np.float32), effects=effects, hyper=hyper.astype(np.float32)
+    columns = _by_name(observations.model.columns, earlier.model.columns)
+    shared = _shared(engine.problem, earlier, observations, columns)
+    return engine.start(shared, _local(engine.problem.prior, shared, earlier, observations, columns))
+
+
+def _shared(problem: Problem, earlier: Fitted, observations: Observations, columns: Positions) -> Shared:
+    """Covariances carry over too. Without them the first epoch would unsettle the spreads, which are slow to return."""
+    cold, old = initial_shared(problem), earlier.shared
+    groups = _by_id(observations.tree.keys[-1], earlier.tree.keys[-1], observations.model.levels)
+
+    def by_group(values: Floats, within: Positions) -> Floats:
+        return _carry(_carry(values, groups, 0.0).swapaxes(0, 1), within, 0.0).swapaxes(0, 1)
+
+    pooled, effects = problem.dimensions.pooled, cold.effects
+    if effects is not None and old.effects is not None:
+        slots = _slots(earlier, observations)
+        own, of_mean = np.split(old.effects.factor, [old.effects.factor.shape[-1] - old.group_factor.shape[-1]], -1)
+        factor = np.concatenate([_narrow(own, effects.factor.shape[-1] - pooled), _last(of_mean, pooled)], axis=-1)
+        effects = effects.replace(
+            mean=by_group(old.effects.mean, slots),
+            variance=by_group(old.effects.variance, slots),
+            factor=by_group(factor, slots),
+        )
+    mean = _carry(old.levels[-1].mean, groups, old.levels[0].mean)
+    return cold.replace(
+        starting=np.array(False),
+        mean=_carry(mean.T, columns, cold.mean.T).T,
+        factor=by_group(_last(old.group_factor, pooled), columns),
+        effects=effects,
+        hyper=_carry(old.hyper_mean, _by_name(problem.prior.hyper_names, earlier.prior.hyper_names), cold.hyper),
     )
 
+
+def _local(prior: Prior, shared: Shared, earlier: Fitted, observations: Observations, columns: Positions) -> Local:
+    model, panel, hyper = observations.model, observations.panel, shared.hyper.astype(np.float64)
     facts = panel.facts
     known = _by_id(panel.series, earlier.series, panel.schema.columns.series)[facts.index]
     old = earlier.records(np.maximum(known, 0), ["mean", "mean_log_price", "dispersion_mean", "dispersion_sd"])
-    centre = mean[observations.tree.group[facts.index]]
+    centre = shared.mean[observations.tree.group[facts.index]]
     if prior.slope is not None:
         centre[:, 0] += hyper[prior.slope] * observations.price_level(facts.index)
     theta = _carry(old["mean"].T, columns, centre.T).T
@@ -70,7 +92,7 @@ def _start(engine: Engine, earlier: Fitted, observations: Observations) -> Train
         shift = precision * old["dispersion_mean"] - prior_precision * hyper[prior.dispersion_mean]
         by_series.dispersion_precision[facts.index] = (precision - prior_precision) * (known >= 0)
         by_series.dispersion_shift[facts.index] = shift * (known >= 0)
-    return engine.start(shared, by_series)
+    return by_series
 
 
 def _slots(earlier: Fitted, observations: Observations) -> Positions:
@@ -96,5 +118,19 @@ def _by_id(new: pa.Table, old: pa.Table, names: Sequence[str]) -> Positions:
 
 def _carry(old: Floats, positions: Positions, otherwise: Floats | float) -> Floats:
     """Rows of `old`, or of `otherwise` where there is none."""
-    padded = np.concatenate([old, np.zeros((1, *old.shape[1:]))])
-    return np.where((positions >= 0).reshape(-1, *[1] * (old.ndim - 1)), padded[positions], otherwise)
+    padded = np.concatenate([old, np.zeros((1, *old.shape[1:]), old.dtype)])
+    rows = np.where((positions >= 0).reshape(-1, *[1] * (old.ndim - 1)), padded[positions], otherwise)
+    return rows.astype(np.float32, copy=False)
+
+
+def _narrow(factor: Floats, width: int) -> Floats:
+    """A factor of this width for nearly the same covariance: its weakest directions go first."""
+    if factor.shape[-1] > width:
+        factor = factor @ np.linalg.eigh(factor.mT @ factor)[1]
+    return _last(factor, width)
+
+
+def _last(factor: Floats, width: int) -> Floats:
+    """The last columns, after zeros if there are too few."""
+    spare = factor.shape[-1] - width
+    return factor[..., spare:] if spare >= 0 else np.pad(factor, ((0, 0), (0, 0), (-spare, 0)))

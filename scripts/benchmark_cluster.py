@@ -1,6 +1,6 @@
 """A million series, two processes, warm refits and random kills. Everything stays on 127.0.0.1. Linux only.
 
-python -m scripts.benchmark_cluster [scale processes warm kills]
+python -m scripts.benchmark_cluster [scale processes warm kills] [--data FOLDER]
 """
 
 import json
@@ -11,13 +11,15 @@ import statistics
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 import trainer
 from scripts.measure import TRAINER, against_truth, check, largest_gap, main, series_of, timed
-from trainer.simulation.scenarios import Catalogue, Chain
+from trainer.simulation import draw
+from trainer.simulation.scenarios import Catalogue, Chain, Tiers
 
 KILLS = 20
 
@@ -44,6 +46,11 @@ def scale(scratch: Path, data: Path | None) -> None:
     usage = timed(*TRAINER, "report", f"run={run}", f"truth={folder / 'truth.parquet'}")
     check("report on a million series: seconds", usage.seconds, high=60)
     check("  MB", (run / "report.html").stat().st_size / 1e6, high=10)
+    sales = pd.read_parquet(folder / "sales.parquet", filters=[("time_period", "==", 0)], columns=["product", "price"])
+    sales.assign(time_period=Catalogue().periods).to_parquet(scratch / "next.parquet")
+    usage = timed(*TRAINER, "predict", f"run={run}", f"data.path={scratch / 'next.parquet'}", f"output_dir={scratch}")
+    check(f"forecast of the next week of {len(sales):,} series: seconds", usage.seconds)
+    check("  peak GB", usage.peak_gb)
 
 
 def processes(scratch: Path, data: Path | None) -> None:
@@ -71,15 +78,18 @@ def processes(scratch: Path, data: Path | None) -> None:
 
 
 def warm(scratch: Path, data: Path | None) -> None:
-    for scenario in (Catalogue(), Chain()):
-        folder = scratch / scenario.name
-        sales = pd.read_parquet(trainer.simulate(scenario, output_dir=folder) / "sales.parquet")
-        earlier = trainer.fit(sales[sales.time_period < sales.time_period.max()], output_dir=folder / "earlier")
-        cold, again = (
-            trainer.fit(sales, output_dir=folder / str(at), warm_start=run) for at, run in enumerate([None, earlier])
-        )
+    cases = {case.name: (draw(case)[0].to_pandas(), trainer.Columns()) for case in (Catalogue(), Tiers(), Chain())}
+    if data is not None:
+        juice = pd.read_csv(data / "orange_juice.csv").rename(columns={"week": "time_period", "brand": "category"})
+        juice["product"] = juice.category + " " + juice.store.astype(str)
+        cases["orange juice"] = juice, trainer.Columns(units="units", covariates=["deal", "feat"])
+    for name, (sales, columns) in cases.items():
+        fit = partial(trainer.fit, columns=columns)
+        earlier = fit(sales[sales.time_period < sales.time_period.max()], output_dir=scratch / name / "earlier")
+        cold = fit(sales, output_dir=scratch / name / "cold")
+        again = fit(sales, output_dir=scratch / name / "warm", warm_start=earlier)
         epochs = again.summary["epochs"], cold.summary["epochs"]
-        check(f"{scenario.name}: warm over cold epochs, {epochs[0]} / {epochs[1]}", epochs[0] / epochs[1], high=0.5)
+        check(f"{name}: warm over cold epochs, {epochs[0]} / {epochs[1]}", epochs[0] / epochs[1], high=0.5)
         check("  largest gap in sds", largest_gap(cold.path, again.path), high=0.1)
 
 

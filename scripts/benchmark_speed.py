@@ -15,10 +15,8 @@ import pandas as pd
 import trainer
 from scripts.measure import TRAINER, Usage, against_truth, check, main, series_of, timed
 
-PEER_LIMIT = (
-    1200  # seconds. AutoNormal has no stopping rule, so it gets the next limit and reports what it has by then.
-)
-AUTONORMAL_LIMIT = 90
+PEER_LIMIT = 1200  # seconds
+AUTONORMAL_LIMIT = 90  # it has no stopping rule, and reports what it has by then
 PEERS = {
     "GPBoost": ("gpboost", "--limit", PEER_LIMIT),
     "AutoNormal, as published": ("numpyro_autonormal", "--limit", AUTONORMAL_LIMIT),

@@ -22,7 +22,7 @@ from yaml import YAMLError
 
 from trainer.command_line import usage
 from trainer.command_line.commands import COMMANDS, Command, expand_home
-from trainer.command_line.jobs import logger, plain_logging, run_job, run_sweep
+from trainer.command_line.jobs import logger, plain_logging, run_command, run_sweep
 from trainer.command_line.keys import Key, keys_of, suggestion
 from trainer.command_line.quoting import in_quotes, quote, split_commas
 from trainer.errors import InputError
@@ -94,7 +94,7 @@ def _run(options: argparse.Namespace) -> int:
     for command in commands:
         expand_home(command)
     if not options.multirun:
-        return run_job(commands[0])
+        return run_command(commands[0])
     return run_sweep(commands, [{name: job[name] for name in job if len(values[name]) > 1} for job in jobs])
 
 

@@ -32,11 +32,11 @@ def alone(data, tmp_path_factory):
 
 
 @contextlib.contextmanager
-def ranks(data, folder, *overrides):
+def ranks(data, folder, *overrides, verb="fit"):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "trainer", "fit", f"data.path={data}", f"output_dir={folder}", *overrides]
+    command = [sys.executable, "-m", "trainer", verb, f"data.path={data}", f"output_dir={folder}", *overrides]
     command += ["inference.batch_size=4", "cluster.cpu_devices=1", "cluster.num_processes=2"]
     command += [f"cluster.coordinator=127.0.0.1:{port}"]
     with contextlib.ExitStack() as stack:
@@ -54,8 +54,8 @@ def outcome(processes):
     return [process.returncode for process in processes], outputs
 
 
-def run(data, folder, *overrides):
-    with ranks(data, folder, *overrides) as processes:
+def run(data, folder, *overrides, verb="fit"):
+    with ranks(data, folder, *overrides, verb=verb) as processes:
         codes, outputs = outcome(processes)
     assert codes == [0, 0], outputs
     return json.loads((folder / "summary.json").read_text()), outputs
@@ -111,3 +111,10 @@ def test_a_process_may_own_no_series(tmp_path):
     sales(products=1).to_parquet(tmp_path / "one.parquet")
     run(tmp_path / "one.parquet", tmp_path / "run")
     assert len(series(tmp_path / "run")) == 1
+
+
+def test_a_backtest_on_two_processes_scores_as_on_one(data, tmp_path):
+    summary, _ = run(data, tmp_path / "two", verb="backtest")
+    alone = trainer.backtest(data, output_dir=tmp_path / "one")
+    assert summary["rows_scored"] == alone["rows_scored"] > 0
+    assert summary["crps"] == pytest.approx(alone["crps"], rel=0.01)

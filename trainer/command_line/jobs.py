@@ -43,7 +43,7 @@ def plain_logging() -> Iterator[None]:
         logger.propagate = propagate
 
 
-def run_job(command: Command) -> int:
+def run_command(command: Command) -> int:
     """Run a verb and turn its failure into a message and an exit code."""
     try:
         return command.execute()
@@ -71,7 +71,7 @@ def run_sweep(commands: list[Command], choices: list[dict[str, str]]) -> int:
     codes = []
     for number, (command, choice) in enumerate(zip(commands, choices, strict=True), start=1):
         logger.info("Job %d of %d: %s", number, len(commands), " ".join(map("=".join, choice.items())))
-        codes.append(run_job(command))
+        codes.append(run_command(command))
         if codes[-1] == PreemptedError.exit_code:
             return codes[-1]
     if any(codes):

@@ -16,7 +16,7 @@ from trainer.data.calendar import Calendar
 from trainer.data.load import read_panel
 from trainer.data.panel import Panel
 from trainer.data.schema import Schema
-from trainer.data.sources import Source, local_path
+from trainer.data.sources import Source
 from trainer.data.writing import TableWriter
 from trainer.errors import InputError
 from trainer.models.declarations import declaration
@@ -24,11 +24,11 @@ from trainer.posterior.forecasts.forecaster import FORECAST_COLUMNS, Forecaster,
 from trainer.posterior.forecasts.holdout import HOLDOUT_COLUMNS, Holdout
 from trainer.posterior.forecasts.scores import Scores, usual_season
 from trainer.posterior.run import FORMAT_VERSION, MANIFEST, Run, load
-from trainer.runtime.cluster import Cluster, start
+from trainer.runtime.cluster import start
 from trainer.runtime.fitting import run_job
 from trainer.runtime.folder import lock, write_text
 from trainer.runtime.job import Job, named
-from trainer.runtime.memory import share_out
+from trainer.runtime.memory import Budget, plan_memory
 from trainer.verbs.checks import output_table
 
 log = logging.getLogger("trainer")
@@ -76,7 +76,9 @@ def backtest(
     folds = backtest or config.BacktestConfig()
     _check(job, folds)
     processes = start(job.cluster)
-    panel = _read(job, processes)
+    budget = plan_memory(job.cluster, processes)
+    with processes.together():
+        panel = _read(job, budget)
     panel.rows.close()
     calendar = panel.schema.calendar
     assert calendar is not None
@@ -99,7 +101,7 @@ def backtest(
     with processes.together():
         if processes.leads:
             with lock(job.output_dir):
-                summary = _score(job, folds, panel, runs, processes, output)
+                summary = _score(job, folds, panel, runs, budget, output)
                 write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
             if job.metrics.tensorboard or job.metrics.profile:
                 log.info(f"The folds' fits and their metrics are kept in {job.output_dir / FITS}")
@@ -123,13 +125,11 @@ def _check(job: Job, folds: config.BacktestConfig) -> None:
         raise InputError(f"{summary} is not a backtest's, and would be replaced. Set another output_dir.")
 
 
-def _read(job: Job, processes: Cluster, like: Schema | None = None) -> Panel:
-    cache_dir = None if job.cluster.cache_dir is None else local_path(job.cluster.cache_dir, "cluster.cache_dir")
-    if cache_dir is not None:
-        cache_dir.mkdir(parents=True, exist_ok=True)
-    memory = share_out(job.cluster.memory_gb, processes.mesh).reading
+def _read(job: Job, budget: Budget, like: Schema | None = None) -> Panel:
     columns = like.columns if like else job.columns
-    return read_panel(job.data, columns, job.reading, memory_bytes=memory, cache_dir=cache_dir, like=like)
+    return read_panel(
+        job.data, columns, job.reading, memory_bytes=budget.reading, cache_dir=budget.cache_dir, like=like
+    )
 
 
 def _horizon(folds: config.BacktestConfig, calendar: Calendar) -> int:
@@ -145,7 +145,7 @@ def _horizon(folds: config.BacktestConfig, calendar: Calendar) -> int:
 
 
 def _score(
-    job: Job, folds: config.BacktestConfig, whole: Panel, runs: dict[int, Run], processes: Cluster, output: TableWriter
+    job: Job, folds: config.BacktestConfig, whole: Panel, runs: dict[int, Run], budget: Budget, output: TableWriter
 ) -> dict[str, Any]:
     calendar, total, by_fold = whole.schema.calendar, Scores(), []
     assert calendar is not None and folds.horizon is not None and folds.season is not None
@@ -154,7 +154,7 @@ def _score(
             fitted, scores = load(run), Scores()
             assert fitted.schema.calendar is not None
             first = origin + (calendar.start - fitted.schema.calendar.start) // calendar.step
-            panel = _read(job, processes, like=fitted.schema)
+            panel = _read(job, budget, like=fitted.schema)
             with contextlib.closing(panel.rows):
                 for table in Holdout(panel, fold, first, folds.horizon, folds.season).tables(
                     Forecaster(fitted), scores

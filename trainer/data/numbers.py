@@ -88,7 +88,7 @@ class NumberReader:
         values[matches(texts, "%$")] /= 100
         values[matches(texts, TRUE)], values[matches(texts, FALSE)] = 1, 0
         unreadable = np.isnan(values) & ~matches(texts, MISSING)
-        problem = f"is not a number{f' with data.decimal={mark!r}' if mark else ''}. Correct it or leave it empty."
+        problem = f"is not a number{f' with data.decimal={mark!r}' if mark else ''}. Correct it or delete the row."
         batch.refuse(spread(unreadable, indices, False) & needed, name, problem)
         return spread(values, indices, np.nan)
 

@@ -39,3 +39,12 @@ def test_a_very_short_path_gives_its_level(length):
     weights, variance = fitted_to(np.full((1, length), 0.4)).forecast(np.array([length, length + 50]))
     np.testing.assert_allclose(weights.sum(axis=1), 1)
     assert 0 < variance[0] < variance[1]
+
+
+@pytest.mark.parametrize(("days", "year", "length"), [(30.44, 12, 28), (7.0, 52.18, 115), (None, 52, 156)])
+@pytest.mark.parametrize("phase", [0.0, 2.0, 4.0])
+def test_a_smooth_season_is_not_taken_for_a_walk(days, year, length, phase):
+    season = 0.3 * np.sin(2 * np.pi * np.arange(length + year // 2) / year + phase)
+    path = season[:length] + np.random.default_rng(2).normal(0, 0.03, length)
+    weights, _ = fitted_to(path[None], days).forecast(np.arange(length, len(season)))
+    assert np.abs(weights @ path - season[length:]).max() < 0.1

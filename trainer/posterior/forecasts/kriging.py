@@ -24,6 +24,8 @@ INTEGER_CYCLES = (7, 12, 52)  # integer periods may be days, months or weeks
 YEAR_DAYS = 365.25
 LOG_VARIANCE_SD = 2.5
 MINOR_SHARE = 0.05  # the prior median of a fading or repeating part's variance, over the noise's
+SEASON_WIDTH = 0.2  # of its year: a smooth season, little more than one wave
+WEAK_WALK = 0.01
 MAX_WEIGHT = 50  # paths are never quite independent, so further ones do not sharpen the likelihood
 
 
@@ -83,8 +85,12 @@ class Family:
             value = weight * (np.log(expected) + power / expected).sum() + surprise @ surprise
             return value, weight * parts @ ((1 - power / expected) / expected) + 2 * surprise / LOG_VARIANCE_SD
 
-        best = minimize(loss, medians, jac=True, method="L-BFGS-B", bounds=[(-25.0, 5.0)] * len(medians))
-        return Process(self.slots, self._kernels, np.exp(best.x))
+        # A walk and a smooth season can explain the same power, so the search also starts where the walk has none.
+        whole = self.noise + power.sum() / len(self.slots)
+        seasonal = np.log([self.noise, WEAK_WALK * self.step, *[whole] * (len(medians) - 2)])
+        bounds = [(-25.0, 5.0)] * len(medians)
+        fits = [minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds) for start in (medians, seasonal)]
+        return Process(self.slots, self._kernels, np.exp(min(fits, key=lambda fit: fit.fun).x))
 
     @cached_property
     def _kernels(self) -> tuple[Kernel, ...]:
@@ -121,9 +127,10 @@ def _repeating(length: float, width: float, memory: float) -> Kernel:
 
 def _cycles(days: float | None) -> list[tuple[float, float, float]]:
     if days is None:
-        return [(length, 0.2, 50.0) for length in INTEGER_CYCLES] + [(52, 3.0, 10.0), (YEAR_DAYS, 15.0, 10.0)]
+        seasons = [(length, SEASON_WIDTH * length, 50.0) for length in (12, 52, YEAR_DAYS)]
+        return [*((length, 0.2, 50.0) for length in INTEGER_CYCLES), (52, 3.0, 10.0), (YEAR_DAYS, 15.0, 10.0), *seasons]
     in_days = [(1, 0.2 * days, 200), (7, 0.2 * days, 200), (7, 0.2 * days, 6), (YEAR_DAYS, 20, 10)]
-    in_days += [(YEAR_DAYS, 0.6 * days, 10)]
+    in_days += [(YEAR_DAYS, 0.6 * days, 10), (YEAR_DAYS, SEASON_WIDTH * YEAR_DAYS, 50)]
     if days <= 7:
         in_days += [(364, 0.2 * days, 10), (YEAR_DAYS, 5, 10), (YEAR_DAYS / 12, 2, 50)]
     return [(length / days, width / days, memory) for length, width, memory in in_days]

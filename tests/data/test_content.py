@@ -218,3 +218,22 @@ def test_offers_may_repeat():
     assert (rows.series.tolist(), rows.slot.tolist(), rows.units.tolist()) == ([0, 0, 0, 1], [0, 1, 1, 0], [0, 1, 1, 1])
     assert panel.audit.dropped == {"empty_bought": 1}
     assert read(table.take([4, 3, 2, 1, 0]), offers=True).fingerprint == panel.fingerprint
+
+
+def test_a_row_without_revenue_takes_the_price_of_one_with_the_same_flags():
+    table = sales(
+        product=list("aaaaaabb"),
+        promo=[1, 0, 1, 0, 1, 0, 0, 1],
+        units_sold=[0, 1, 2, 0, 0, 1, 1, 0],
+        cash=[0, 10, 14, 0, 0, 11, 3, 0],
+    )
+    panel = read(table, columns={"revenue": "cash", "covariates": ["promo"]})
+    assert [row[3] for row in content(panel)] == [7, 10, 7, 10, 7, 11, 3, 3]
+    assert "50% of periods have no sale" in panel.audit.warnings[0]
+
+
+@pytest.mark.parametrize(("mean", "least", "warned"), [(2, 1, True), (2, 0, False), (30, 1, False)])
+def test_an_export_without_its_zeros_is_noticed(mean, least, warned):
+    table = sales(units_sold=np.random.default_rng(0).poisson(mean, 300)).to_pandas().drop(7)
+    warnings = read(table[table.units_sold >= least]).audit.warnings
+    assert any("No row has zero units" in warning for warning in warnings) == warned

@@ -34,10 +34,17 @@ def sum_lines(lines: Records, covariates: Sequence[Covariate], dropped: Counter[
     return records.compress(records["availability"] > 0) if "availability" in rows else records
 
 
-def carry_prices(rows: Records, dropped: Counter[str]) -> Records:
-    """Give rows without a price their series' last known one, or its first. `rows` are sorted by series and slot."""
+def carry_prices(rows: Records, covariates: Sequence[Covariate], dropped: Counter[str]) -> Records:
+    """Give rows without a price their series' last known one, or its first. `rows` are sorted by series and slot.
+
+    Flags must match: a promotion's price in an ordinary week without sales would hide much of the response to price.
+    """
     rows = _without_unpriced_series(rows, dropped)
-    return _carry({name: rows[name] for name in field_names(rows)}) if len(rows) else rows
+    if len(rows) == 0:
+        return rows
+    numeric = [covariate.levels is None for covariate in covariates]
+    flags = rows["covariates"][:, numeric] == 1 if covariates else None
+    return _carry({name: rows[name] for name in field_names(rows)}, flags)
 
 
 def _without_unpriced_series(rows: Records, dropped: Counter[str]) -> Records:
@@ -102,10 +109,21 @@ def _fill_gaps(periods: Fields) -> Fields:
     return rows
 
 
-def _carry(rows: Fields) -> Records:
-    series, carried = rows["series"], np.isnan(rows["price"])
-    position = np.arange(len(series))
-    earlier = np.maximum.accumulate(np.where(carried, 0, position))
-    later = np.minimum.accumulate(np.where(carried, len(series) - 1, position)[::-1])[::-1]
-    source = np.where((series[earlier] == series) & ~carried[earlier], earlier, later)
-    return records_of({**rows, "price": rows["price"][source], "carried": carried})
+def _carry(rows: Fields, flags: NDArray[np.bool_] | None = None) -> Records:
+    """Prices come from rows with the same `flags` (row x flag), if the series has any."""
+    series, price = rows["series"], _last_known(rows["price"], rows["series"])
+    if flags is not None and flags.size:
+        order = np.lexsort((*flags.T, series))
+        opens = np.diff(np.column_stack([series, flags])[order], axis=0, prepend=-1).any(axis=1)
+        alike = _last_known(rows["price"][order], np.cumsum(opens))
+        price[order] = np.where(np.isnan(alike), price[order], alike)
+    return records_of({**rows, "price": price, "carried": np.isnan(rows["price"])})
+
+
+def _last_known(values: NDArray[np.float64], run: NDArray[np.integer]) -> NDArray[np.float64]:
+    """Each NaN takes the last number in its run, or else the first; it stays if the run has none."""
+    missing, position = np.isnan(values), np.arange(len(run))
+    earlier = np.maximum.accumulate(np.where(missing, 0, position))
+    later = np.minimum.accumulate(np.where(missing, len(run) - 1, position)[::-1])[::-1]
+    source = np.where((run[earlier] == run) & ~missing[earlier], earlier, later)
+    return np.where(run[source] == run, values[source], np.nan)

@@ -125,6 +125,8 @@ def read_panel(
         own.close()
         cleanup.pop_all()
 
+    if not offers:
+        warnings += tally.gap_warnings(summed=options.aggregate is not None)
     for covariate in tally.covariates:
         warnings += spelling_warnings(covariate.name, from_texts(covariate.levels or ()))
     dropped = dict(sorted((+scanner.dropped).items()))
@@ -155,7 +157,7 @@ def _by_whole_series(
     if aggregate and scanner.calendar:
         sizes += scanner.calendar.length
     for block in sorted_blocks(tape, np.arange(len(sizes), dtype=np.int32), sizes, scanner.table.batch_rows // 2):
-        rows = sum_lines(block, covariates, scanner.dropped) if aggregate else carry_prices(block, scanner.dropped)
+        rows = (sum_lines if aggregate else carry_prices)(block, covariates, scanner.dropped)
         if len(rows):
             yield rows
 

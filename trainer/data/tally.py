@@ -12,6 +12,9 @@ from trainer.data.hashing import Hashes, hash_columns, hash_ids
 from trainer.data.schema import Covariate
 from trainer.data.tape import Records, field_names
 
+CARRIED_SHARE = 0.1  # of rows: beyond it, carried prices bias elasticities noticeably
+ONES_SHARE = 0.05  # of rows: where so many sell one unit, many periods sell none
+
 
 class Tally:
     """`rows` and `hashes` are indexed by provisional series code."""
@@ -22,7 +25,7 @@ class Tally:
         self.first_slot, self.last_slot = 2**31, -(2**31)
         self._covariates = [_CovariateTally(covariate) for covariate in covariates]
         self._log_price = self._log_units = 0.0
-        self._positive = self._small = self._divisor = 0
+        self._positive = self._small = self._ones = self._carried = self._divisor = 0
         self._whole, self._least, self._most = True, math.inf, 0.0
 
     def add(self, records: Records, slot_hashes: NDArray[Any]) -> None:
@@ -37,6 +40,7 @@ class Tally:
         sold = units > 0
         self._sold[series[sold]] = True
         self._add_sales(units[sold])
+        self._carried += int(np.count_nonzero(records["carried"])) if "carried" in names else 0
 
         content = [slot_hashes, units, *(records[name] for name in ("stockout", "availability") if name in names)]
         if "price" in names:
@@ -50,6 +54,7 @@ class Tally:
             return
         self._positive += len(units)
         self._small += int(np.count_nonzero(units <= 3))
+        self._ones += int(np.count_nonzero(units == 1))
         self._log_units += float(np.log(units, dtype=np.float64).sum())
         self._least, self._most = min(self._least, float(units.min())), max(self._most, float(units.max()))
         self._whole = self._whole and bool((units == np.rint(units)).all())
@@ -57,6 +62,22 @@ class Tally:
         for piece in (exact[:1000], exact[1000:]):
             if self._divisor != 1:
                 self._divisor = int(np.gcd.reduce(piece.astype(np.int64), initial=self._divisor))
+
+    def gap_warnings(self, summed: bool) -> list[str]:
+        """Where periods without a sale lack their rows or their prices."""
+        rows, warnings = int(self.rows.sum()), []
+        if self._carried > CARRIED_SHARE * rows:
+            warnings.append(
+                f"{self._carried / rows:.0%} of periods have no sale, so their price was carried over from another. "
+                "That pulls elasticities towards zero. If you can, give the shelf price of every period."
+            )
+        has_gaps = rows < np.count_nonzero(self.rows) * (self.last_slot - self.first_slot + 1)
+        if has_gaps and not summed and self._positive == rows and max(20, ONES_SHARE * rows) < self._ones < rows:
+            warnings.append(
+                f"No row has zero units, though {self._ones / rows:.0%} have one. If periods without a sale were left "
+                "out, elasticities are too near zero and forecasts too high. Add those rows, or set data.aggregate."
+            )
+        return warnings
 
     @property
     def counts(self) -> bool:

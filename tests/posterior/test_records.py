@@ -1,6 +1,7 @@
 """Series whose data are odd get finite results, and a flag where the data say nothing."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import truncnorm
 
@@ -9,7 +10,7 @@ from tests.fits import fitted, gap, sales, series
 from trainer.config import Columns
 from trainer.posterior.intervals import summarise
 
-CONSTANT, ON_DEAL, NEVER_SOLD, ONE_ROW, ALWAYS_FIVE, MILLIONS, CONFOUNDED = range(7)
+CONSTANT, ON_DEAL, NEVER_SOLD, ONE_ROW, ALWAYS_FIVE, MILLIONS, CONFOUNDED, MISTYPED = range(8)
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +24,7 @@ def odd(tmp_path_factory):
     table.loc[product == ALWAYS_FIVE, "units_sold"] = 5
     table.loc[product == MILLIONS, "units_sold"] *= 30_000
     table.loc[product == CONFOUNDED, "price"] **= -2
+    table.loc[(product == MISTYPED) & (table.time_period == 9), "price"] *= 100
     table = table[(product != ONE_ROW) | (table.time_period == 7)]
     run = trainer.fit(table, output_dir=tmp_path_factory.mktemp("odd"), columns=Columns(covariates=["deal"]))
     assert run.converged
@@ -38,8 +40,9 @@ def test_each_oddity_has_its_flag_and_a_warning(odd):
         ONE_ROW: "single_row",
         ALWAYS_FIVE: "constant_units",
         CONFOUNDED: "likely_confounded",
+        MISTYPED: "price_outlier",
     }
-    assert len(run.summary["warnings"]) == 6
+    assert len(run.summary["warnings"]) == 7
     assert np.isfinite(estimates.select_dtypes("number")).all(axis=None)
 
 
@@ -104,3 +107,32 @@ def test_a_negative_restriction_is_a_truncated_normal(mean):
     exact = truncnorm(-np.inf, -mean / 0.5, mean, 0.5)
     expected = [exact.mean(), exact.std(), *exact.ppf([0.025, 0.975]), exact.cdf(-1)]
     np.testing.assert_allclose(np.ravel(summarise(np.array([mean]), np.array([0.25]), True)), expected, rtol=1e-6)
+
+
+def test_a_price_that_rests_on_an_outlier_says_so(odd, tmp_path, caplog):
+    rows = pd.DataFrame({"product": [MISTYPED, 20], "price": 5.0, "cost": 2.0})
+    advice = pd.read_parquet(trainer.price(odd[0], rows, output_dir=tmp_path))
+    assert ["price_outlier" in note for note in advice.note] == [True, False]
+    assert "1 rows are of series flagged price_outlier" in caplog.text
+
+
+def test_prices_that_range_widely_are_no_outliers(tmp_path):
+    table = sales(products=4)
+    table["price"] = np.geomspace(0.05, 20, 40)[table.time_period]
+    assert not fitted(table, tmp_path).flag.str.contains("price_outlier").any()
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        ({}, None),
+        ({"price": 500.0}, "a price many"),
+        ({"deal": 20}, "'deal' outside"),
+        ({"time_period": 900}, "a time"),
+    ],
+)
+def test_a_row_far_from_the_data_is_predicted_with_a_warning(odd, change, warning, tmp_path, caplog):
+    usual = {"product": 20, "time_period": 41, "price": 5.0, "deal": 1}
+    trainer.predict(odd[0], pd.DataFrame([usual, usual | change]), output_dir=tmp_path)
+    found = [record.message for record in caplog.records if "extrapolates" in record.message]
+    assert [f"2 has {warning}" in message for message in found] == ([True] if warning else [])

@@ -18,6 +18,7 @@ from trainer.posterior.records import Flag
 UNKNOWN, CONFOUNDED, DOUBTFUL = "unknown_series", "confounded", "min_p_gain"
 GAINS = ("expected_gain", "expected_gain_lower", "expected_gain_upper", "relative_gain", "p_gain")
 GROUP_P_GAIN = "group_p_gain"
+OUTLIER_NOTE = "its series is flagged price_outlier"
 ROWS_AT_ONCE = 256
 
 
@@ -68,7 +69,9 @@ def recommend(fitted: Fitted, series: Rows, rows: PriceList, group: Rows, config
         off_ending = round_down(rows.price, config.endings) < rows.price * (1 - SLACK) - 1e-10
         broken = np.where((broken == "") & off_ending, ENDINGS, broken)
     unexplained = (price == rows.price) & (broken != "") & (note == "")
-    return Advice(price, gains, binding, np.where(unexplained, "the price kept breaks " + broken, note))
+    note = np.where(unexplained, "the price kept breaks " + broken, note)
+    has_outlier = known & (facts["flags"] & Flag.PRICE_OUTLIER.value > 0)
+    return Advice(price, gains, binding, np.where(has_outlier & (note == ""), OUTLIER_NOTE, note))
 
 
 @dataclass(frozen=True)

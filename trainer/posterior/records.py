@@ -16,6 +16,9 @@ from trainer.posterior.intervals import summarise
 Records = NDArray[np.void]
 COLLINEAR = 2e-3  # of the price's variation, the share left by the other columns below which it says nothing
 
+FAR_PRICE = np.log(8)  # from a series' usual log price
+OUTLIER_SHARE = 0.3  # of a series' variation in log price, which a far price makes up alone
+
 
 class Flag(enum.IntFlag):
     """Stored as bits, so new members go last. Tables spell them in lower case."""
@@ -28,6 +31,7 @@ class Flag(enum.IntFlag):
     PRICES_CARRIED_FORWARD = enum.auto()
     LIKELY_CONFOUNDED = enum.auto()
     NOT_CONVERGED = enum.auto()
+    PRICE_OUTLIER = enum.auto()
 
     @property
     def label(self) -> str:
@@ -84,8 +88,20 @@ class Recorder:
         }
         if self.observations.model.elasticity is not None:
             raised |= self._assess_elasticity(records, posterior.information.astype(np.float64))
+            raised[Flag.PRICE_OUTLIER] = self._has_outlier(records)
         records["flags"] = sum(flag * applies for flag, applies in raised.items())
         return records
+
+    def _has_outlier(self, records: Records) -> NDArray[np.bool_]:
+        usual = records["mean_log_price"]
+        farthest = np.maximum(np.log(records["price_max"]) - usual, usual - np.log(records["price_min"]))
+        if (far := farthest > FAR_PRICE).any():
+            rows = self.observations.of(records["index"][far])
+            member = np.repeat(np.arange(len(rows.counts)), rows.counts)
+            far[far] = farthest[far] ** 2 > OUTLIER_SHARE * np.bincount(
+                member, (rows.log_price - usual[far][member]) ** 2
+            )
+        return far
 
     def _assess_elasticity(self, records: Records, information: Floats) -> dict[Flag, NDArray[np.bool_]]:
         model, shared = self.observations.model, self.result.shared

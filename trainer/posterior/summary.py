@@ -13,6 +13,7 @@ MEANINGS = {
     Flag.PRICES_CARRIED_FORWARD: "have no sale in most periods, so most of their prices were carried forward",
     Flag.LIKELY_CONFOUNDED: "have a credibly positive elasticity: price probably followed demand",
     Flag.NOT_CONVERGED: "were still moving when the fit ended",
+    Flag.PRICE_OUTLIER: "have a price far from all their others, perhaps mistyped, that decides their elasticity",
 }
 
 
@@ -37,11 +38,14 @@ def flag_warnings(counts: dict[str, int], observations: Observations) -> list[st
 
 def describe_result(run: Run) -> str:
     summary, top = run.summary, run.table("groups").slice(0, 1).to_pylist()[0]
-    effort = f"{summary['epochs']} epochs" if summary["inference"] == "svi" else "sampling"
+    if summary["series"] == 1:  # the top of the hierarchy would be a guess about other series
+        top = run.table("series").to_pylist()[0]
+    epochs = summary["epochs"] if summary["inference"] == "svi" else None
+    effort = "sampling" if epochs is None else f"{epochs} epoch{'s' * (epochs != 1)}"
     lines = [
         f"{'Converged' if run.converged else 'Not converged'} after {effort}, in {summary['seconds']['total']:.1f} s."
     ]
     if top["elasticity"] is not None:
         interval = f"{top['elasticity_lower']:.2f} to {top['elasticity_upper']:.2f}"
         lines.append(f"Overall elasticity: {top['elasticity']:.2f} (95% interval {interval}).")
-    return "\n".join([*lines, f"Tables: {run.path / 'tables'}"])
+    return "\n".join(lines)

@@ -47,7 +47,7 @@ def assemble(
     )
     if effect is not None:
         form = "a full covariance" if size.rank == size.slots else f"a diagonal plus rank-{size.rank} covariance"
-        log.info(f"The {size.slots:,} {effect.name} effects of each group have {form}.")
+        log.info(f"Method: the {size.slots:,} {effect.name} effects of each group get {form} (inference.rank).")
     with contextlib.closing(BlockStore(cluster.mesh, budget, cache_dir)) as store:
         with cluster.together():
             for at, bucket in enumerate(buckets):

@@ -76,7 +76,7 @@ def _describe(panel: Panel, is_new: NDArray[np.bool_], aggregate: str | None) ->
         audit.rows_used,
     )
     if known and not aggregate:
-        reasons, used = [*reasons, f"{known:,} of {whose}"], used - known
+        reasons, used = [*reasons, f"{known:,} belonging to {whose}"], used - known
     text = f"history: {audit.rows_read:,} rows read, {used:,} {f'added up by {aggregate}' if aggregate else 'used'}"
     if reasons:
         text += f", {audit.rows_read - used:,} dropped: {', '.join(reasons)}"

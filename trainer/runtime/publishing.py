@@ -53,6 +53,8 @@ def publish(
     for warning in warnings:
         log.warning(warning)
     log.info(describe_result(run))
+    if job.before is None:  # a backtest's folds are not kept
+        log.info(f"Tables: {run.path / 'tables'}")
     return run
 
 

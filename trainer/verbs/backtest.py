@@ -111,6 +111,7 @@ def backtest(
                 with contextlib.suppress(OSError):
                     (job.output_dir / FITS).rmdir()
             log.info(_describe(summary))
+            log.info(f"Forecasts: {output.path}")
     return processes.gather(summary)[0]
 
 

@@ -16,7 +16,7 @@ from trainer.data.sources import Source
 from trainer.data.table import InputTable
 from trainer.decisions.price_limits import PriceList, check_pricing
 from trainer.decisions.price_search import INFEASIBLE, UNBOUNDED
-from trainer.decisions.prices import CONFOUNDED, GAINS, GROUP_P_GAIN, UNKNOWN, Advice, recommend
+from trainer.decisions.prices import CONFOUNDED, GAINS, GROUP_P_GAIN, OUTLIER_NOTE, UNKNOWN, Advice, recommend
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run, load, open_run
@@ -143,6 +143,14 @@ def _describe(fitted: Fitted, rows: PriceList, advice: Advice, pricing: config.P
             log.warning(f"{count:,} of {total:,} rows keep their price (binding {name}): {KEPT_BECAUSE[name]}.")
         elif name:
             log.info(f"  {count:,} stopped by {'pricing.' if hasattr(pricing, name) else 'their '}{name}")
+    if losses := np.count_nonzero(advice.gains["expected_gain"] < 0):
+        log.info(f"  {losses:,} are expected to lose, as a limit, an ending or a shared price makes them change")
+    if outliers := np.count_nonzero(advice.note == OUTLIER_NOTE):
+        log.warning(f"{outliers:,} rows are of series flagged price_outlier. Check their past prices before acting.")
+    if (pricing.max_change or 0) > 1:
+        log.warning(
+            f"pricing.max_change={pricing.max_change:g} allows changes of {pricing.max_change:.0%}; 10% is 0.1."
+        )
     if fitted.schema.columns.market:
         log.warning(
             "The effect on rivals is not counted: the run has a cross elasticity, but each price is chosen as if other "

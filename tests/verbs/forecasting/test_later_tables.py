@@ -83,7 +83,7 @@ def test_a_guessed_code_page_is_reported_once(verb, chain, tmp_path, caplog):
 def test_every_row_of_a_history_is_accounted_for(chain, predict, caplog):
     history = chain.past[:10].assign(price=[0.0, *[3.0] * 9])
     predict(chain, chain.future[:1], history=history)
-    assert "10 rows read, 0 used, 10 dropped: 1 zero or negative price, 9 of 1 series that the run" in caplog.text
+    assert "10 rows read, 0 used, 10 dropped: 1 zero or negative price, 9 belonging to 1 series" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """From rows to predict to their posterior predictive distributions."""
 
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,13 +17,13 @@ from trainer.posterior.fitted import Fitted
 from trainer.posterior.forecasts.markets import AskedPrices, Markets
 from trainer.posterior.forecasts.members import BASES, Members
 from trainer.posterior.forecasts.newcomers import ColdStarted
+from trainer.posterior.forecasts.novelties import Novelties
 from trainer.posterior.forecasts.quantiles import Levels, Predictive
 from trainer.posterior.predictor import Indices, Predictor
 
 log = logging.getLogger("trainer")
 QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 FORECAST_COLUMNS = ("mean", *QUANTILES, "basis")
-LEVELS_NAMED = 5  # in the warning about one covariate
 
 
 @dataclass(frozen=True)
@@ -57,14 +56,14 @@ class Forecaster:
     def encode(self, read: Callable[[], Iterator[Requests]]) -> Iterator[Asked]:
         """One for each batch of `read()`, which is called twice if the rows' prices are needed as rivals'."""
         rivals = None if self.fitted.rivals is None else self._asked_prices(read())
-        unseen: Counter[tuple[str, str]] = Counter()
+        novelties = Novelties(self.fitted.schema)
         for batch, requests in enumerate(read()):
             for warning in requests.warnings if batch == 0 else ():
                 log.warning(warning)
-            unseen += requests.unseen_levels
             member = self.members.match(requests.keys)
             facts = self.members.facts(member)
             log_price, usual = self._prices(requests, member, facts)
+            novelties.add(requests, log_price - usual)
             index = rivals.index(member, self._market(requests.keys, member), requests.slot) if rivals else None
             yield Asked(
                 keys=requests.keys,
@@ -78,7 +77,7 @@ class Forecaster:
                 dispersion_sd=facts["dispersion_sd"],
                 place=requests.place,
             )
-        _warn_of_levels(unseen)
+        novelties.warn()
 
     def summarise(self, rows: Asked, levels: Levels) -> tuple[Floats, Floats]:
         """The mean and the quantiles (row x level), in the user's unit."""
@@ -135,16 +134,6 @@ class Forecaster:
     @cached_property
     def _markets(self) -> Markets:
         return Markets(self.fitted)
-
-
-def _warn_of_levels(unseen: Counter[tuple[str, str]]) -> None:
-    for column in dict.fromkeys(name for name, _ in unseen):
-        values = [f"{value!r} in {count:,} rows" for (name, value), count in unseen.most_common() if name == column]
-        more = f" and {len(values) - LEVELS_NAMED:,} more" if len(values) > LEVELS_NAMED else ""
-        log.warning(
-            f"Column {column!r} has values that the fit never saw: {', '.join(values[:LEVELS_NAMED])}{more}. "
-            "They get the average effect. If they are known levels, spell them as in the fit."
-        )
 
 
 def beside(table: pa.Table, columns: dict[str, pa.Array]) -> pa.Table:

@@ -102,7 +102,7 @@ def test_position_compares_elasticity_over_price_with_all_products(varied):
 
 def test_budgets_are_customer_effects_over_the_sensitivity(varied):
     fitted, customers = load(varied.run), varied.run.table("customers").to_pandas()
-    coefficients, effects = joint_draws(fitted, 0, 8000)
+    coefficients, effects = joint_draws(fitted, 0, 80_000)
     expected = np.quantile(effects * fitted.schema.typical_price / -coefficients[:, 1:], [0.5, 0.025, 0.975], axis=0)
     found = customers[["budget_offset", "budget_offset_lower", "budget_offset_upper"]].to_numpy().T
     np.testing.assert_allclose(found, expected, atol=0.08 * CURRENCY)

@@ -15,6 +15,9 @@ set -u
 
 first_host=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
 export TRAINER_COORDINATOR=${TRAINER_COORDINATOR:-$first_host:$((20000 + SLURM_JOB_ID % 10000))}
+if [[ -n ${SLURM_GPUS_ON_NODE:-}${SLURM_GPUS_PER_NODE:-} ]]; then
+    export TRAINER_ACCELERATOR=gpu # fail if JAX cannot use them
+fi
 
 # srun answers SIGTERM by killing its tasks outright, so the signal goes through scancel to the tasks themselves.
 trap 'signalled=1; scancel --signal=TERM "$SLURM_JOB_ID"' TERM

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 import psutil
 
 TRAINER = (sys.executable, "-m", "trainer")
+Part = Callable[[Path, Path | None], None]
 _missed: list[str] = []
 
 
@@ -70,7 +72,20 @@ def largest_gap(first: Path, second: Path) -> float:
     return float(((both.elasticity_x - both.elasticity_y).abs() / both.elasticity_sd_x).max())
 
 
-def main(description: str | None, *parts: Callable[[Path, Path | None], None]) -> None:
+def needs_data(part: Callable[[Path, Path], None]) -> Part:
+    """Skip a part, and say so, when there is no folder of public data."""
+
+    @wraps(part)
+    def guarded(scratch: Path, data: Path | None) -> None:
+        if data is None:
+            print(f"{part.__name__}: skipped, as there is no --data folder")
+        else:
+            part(scratch, data)
+
+    return guarded
+
+
+def main(description: str | None, *parts: Part) -> None:
     """Run the parts named on the command line, or all. Each gets a scratch folder and the folder of public data."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -82,4 +97,9 @@ def main(description: str | None, *parts: Callable[[Path, Path | None], None]) -
     for name in options.parts or by_name:
         with tempfile.TemporaryDirectory() as scratch:
             by_name[name](Path(scratch), options.data)
+    finish()
+
+
+def finish() -> None:
+    """Exit, with an error if any target was missed."""
     sys.exit(f"Missed: {'; '.join(_missed)}" if _missed else 0)

@@ -9,11 +9,15 @@ import pandas as pd
 
 import trainer
 from trainer.config import ClusterConfig, Columns, InferenceConfig, ModelConfig, ReadOptions
-from trainer.data.load import read_panel
+from trainer.data.ingest.read_panel import read_panel
 from trainer.runtime.assembly import assemble
-from trainer.runtime.cluster import start
 from trainer.runtime.fitting import observe
 from trainer.runtime.job import Job
+from trainer.runtime.machines.cluster import start
+
+# Quicker to compile, for tests of the plain regression and of things that do not depend on the model.
+NO_DYNAMICS = {"level": False, "shocks": False, "outliers": False}
+PLAIN = ModelConfig(**NO_DYNAMICS)
 
 
 def sales(products=48, periods=40, categories=3, seed=0, level=3.5):

@@ -1,5 +1,6 @@
 """The manual's examples. Those that need only the files in examples/ run; the other commands go through the config."""
 
+import json
 import re
 import shlex
 import shutil
@@ -40,7 +41,19 @@ def test_the_readme_and_the_walkthrough_run_as_written(checkout):
     prices = csv.read_csv(checkout / "runs" / "shop-prices" / "prices.csv").to_pandas()
     assert set((100 * prices.recommended_price).round() % 100) <= {49, 99}
     assert 0 < (prices.recommended_price / prices.price - 1).abs().max() <= 0.15
-    run_python(ROOT / "docs" / "walkthrough.md")
+    run_python(ROOT / "README.md")
+    run_python(ROOT / "docs" / "python.md")
+
+
+def test_the_example_notebook_goes_from_a_frame_to_prices(checkout, monkeypatch):
+    monkeypatch.chdir(checkout / "examples")
+    names = {}
+    for cell in json.loads(Path("prices.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    prices = names["prices"]
+    assert len(prices) == 36
+    assert 0 < (prices.recommended_price / prices.price - 1).abs().max() <= 0.15
 
 
 def test_the_demo_ends_with_the_path_of_its_report(checkout, capsys):

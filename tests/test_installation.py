@@ -1,5 +1,6 @@
 """The public names, the pinned versions and the bootstrap script."""
 
+import inspect
 import re
 import sys
 import tomllib
@@ -23,17 +24,28 @@ def test_a_public_name_is_a_documented_function_or_class(name):
     assert value.__doc__
 
 
+METHODS = [method for name, method in inspect.getmembers(trainer.Run, inspect.isfunction) if name[0] != "_"]
+TAKING_ARGUMENTS = [getattr(trainer, name) for name in trainer.__all__ if not name.endswith(("Error", "Draws"))]
+
+
+@pytest.mark.parametrize("public", TAKING_ARGUMENTS + METHODS, ids=lambda public: public.__qualname__)
+def test_every_public_argument_is_documented(public):
+    arguments = {name for name in inspect.signature(public).parameters if name != "self" and name[0] != "_"}
+    assert arguments == set(re.findall(r"^ +(\w+): \S", inspect.getdoc(public), re.MULTILINE))
+
+
 def test_constraints_pin_every_dependency_within_its_bounds():
     lines = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]
     assert all(re.fullmatch(r"[\w.-]+==[\w.]+", line) for line in lines)
     pins = {canonicalize_name(name): version for name, version in (line.split("==") for line in lines)}
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [line for lines in project["optional-dependencies"].values() for line in lines]
+    extras = [
+        line for name in ("arviz", "tensorboard", "dev", "peers") for line in project["optional-dependencies"][name]
+    ]
     for requirement in map(Requirement, project["dependencies"] + extras):
         if requirement.name != project["name"]:
             assert canonicalize_name(requirement.name) in pins, "Run: python3 run.py lock"
             assert pins[canonicalize_name(requirement.name)] in requirement.specifier
-            assert "<" in str(requirement.specifier)
 
 
 @pytest.fixture

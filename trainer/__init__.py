@@ -15,6 +15,7 @@ from trainer.config import (
     OrderingConfig,
     PricingConfig,
     ReadOptions,
+    ValidateConfig,
 )
 from trainer.errors import InputError, PreemptedError, TrainerError
 
@@ -23,6 +24,7 @@ __all__ = [
     "CheckpointConfig",
     "ClusterConfig",
     "Columns",
+    "Draws",
     "ExportConfig",
     "InferenceConfig",
     "InputError",
@@ -34,7 +36,9 @@ __all__ = [
     "ReadOptions",
     "Run",
     "TrainerError",
+    "ValidateConfig",
     "backtest",
+    "check_cluster",
     "fit",
     "open_run",
     "order",
@@ -43,26 +47,30 @@ __all__ = [
     "prior_check",
     "report",
     "simulate",
+    "validate",
 ]
 
 if TYPE_CHECKING:
-    from trainer.posterior.run import Run, open_run
+    from trainer.posterior.draws import Draws
     from trainer.verbs.backtest import backtest
+    from trainer.verbs.check_cluster import check_cluster
     from trainer.verbs.fit import fit
     from trainer.verbs.order import order
     from trainer.verbs.predict import predict
     from trainer.verbs.price import price
     from trainer.verbs.prior_check import prior_check
     from trainer.verbs.report import report
+    from trainer.verbs.run import Run, open_run
     from trainer.verbs.simulate import simulate
+    from trainer.verbs.validate import validate
 else:
 
     def __getattr__(name: str) -> Any:
         """Import on first use whatever needs JAX or PyArrow, so that `--help` does not wait for them."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = "trainer.posterior.run" if name in ("Run", "open_run") else f"trainer.verbs.{name}"
-        return getattr(import_module(module), name)
+        homes = {"Draws": "posterior.draws", "Run": "verbs.run", "open_run": "verbs.run"}
+        return getattr(import_module(f"trainer.{homes.get(name, f'verbs.{name}')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -5,3 +5,6 @@ elasticity_spreads: [1, 2]
 baseline_sd: 3
 period_effect_sd: 3
 correlated: false
+level: false
+shocks: false
+outliers: false

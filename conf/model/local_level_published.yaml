@@ -3,3 +3,5 @@ name: local_level
 likelihood: poisson
 negative_elasticity: true
 level_every: 7
+shocks: false
+outliers: false

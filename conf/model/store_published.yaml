@@ -8,3 +8,5 @@ level: false
 period_effects: false
 correlated: false
 interactions: []
+shocks: false
+outliers: false

@@ -44,6 +44,8 @@ spec:
             - data.path=/data/sales.parquet
             - output_dir=/data/runs/fit
             - checkpoint.every_seconds=120
+            - cluster.connect_seconds=1800 # outlasts the Job's back-off of up to 10 minutes, and a new node's start
+            - cluster.compilation_cache=/data/compiled # only rank 0 writes it, so all must share it
           env:
             - {name: TRAINER_PROFILE, value: cpu}
             - {name: TRAINER_COORDINATOR, value: "demand-trainer-0.demand-trainer:8476"}
@@ -52,8 +54,9 @@ spec:
           ports:
             - {name: coordinator, containerPort: 8476}
           resources:
-            requests: {cpu: "8", memory: 16Gi}
+            requests: {cpu: "8", memory: 16Gi, ephemeral-storage: 20Gi} # rows beyond the memory stream from /tmp
             limits: {memory: 16Gi}
+          terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

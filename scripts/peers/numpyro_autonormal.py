@@ -61,17 +61,6 @@ def _start(sales: Sales, particles: int) -> tuple[SVI, SVIState, Callable[[SVISt
     return svi, state, lambda state, rate: jax.block_until_ready(step(state, rate, rows))
 
 
-def time_steps(sales: Sales, steps: int, particles: int = PUBLISHED_PARTICLES) -> float:
-    """The seconds that `steps` steps take in all, once compiled."""
-    _, state, step = _start(sales, particles)
-    for _ in range(2):
-        state = step(state, _LAST_RATE)
-    start = time.perf_counter()
-    for _ in range(steps):
-        state = step(state, _LAST_RATE)
-    return time.perf_counter() - start
-
-
 def estimate(sales: Sales, steps: int, particles: int, deadline: float) -> tuple[Array, Array]:
     """Elasticities and sds. The learning rate decays over the steps or the time left, whichever runs out first."""
     svi, state, step = _start(sales, particles)

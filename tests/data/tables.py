@@ -2,13 +2,16 @@
 
 import csv
 import io
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 
 import numpy as np
 import pyarrow as pa
 
 from trainer.config import Columns, ReadOptions
-from trainer.data.load import read_panel
+from trainer.data.ingest.read_panel import read_panel
 
 HEADER = "product,category,time_period,units_sold,price"
 CLEAN = [
@@ -27,6 +30,30 @@ CLEAN = [
 
 def read(source, *, options=None, columns=None, **keywords):
     return read_panel(source, Columns(**(columns or {})), ReadOptions(**(options or {})), **keywords)
+
+
+class _Peers:
+    """One of several processes, played by a thread."""
+
+    def __init__(self, process, posts, barrier):
+        self.process, self.processes, self._posts, self._barrier = process, len(posts), posts, barrier
+
+    def gather(self, value):
+        self._posts[self.process] = pickle.dumps(value)
+        self._barrier.wait()
+        values = [pickle.loads(post) for post in self._posts]
+        self._barrier.wait()
+        return values
+
+    def exchange(self, parcels):
+        return np.stack([sent[self.process] for sent in self.gather(parcels)])
+
+
+def read_together(source, processes, **keywords):
+    """Each process's panel."""
+    posts, barrier = [None] * processes, threading.Barrier(processes, timeout=60)
+    with ThreadPoolExecutor(processes) as pool:
+        return list(pool.map(lambda at: read(source, peers=_Peers(at, posts, barrier), **keywords), range(processes)))
 
 
 def sales(**columns):

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
-from tests.data.tables import content, own_rows, read, sales
+from tests.data.tables import content, own_rows, read, read_together, sales
 from trainer.errors import InputError, TrainerError
 
 COLUMNS = {"series": ["store", "product"], "covariates": ["heat", "shelf"]}
@@ -38,7 +38,7 @@ def test_shares_on_disk_add_up_to_the_whole_in_memory(tmp_path, options):
     table = shuffled()
     whole = read(table.sort_by("time_period"), columns=COLUMNS, options=options)
     keywords = {"columns": COLUMNS, "options": options, "memory_bytes": 20_000, "cache_dir": tmp_path / "cache"}
-    shares = [read(table, share=(process, 3), **keywords) for process in range(3)]
+    shares = read_together(table, 3, **keywords)
     assert (tmp_path / "cache").is_dir()
     assert all(description(share) == description(whole) for share in shares)
     assert [len(share.facts.index) for share in shares] == [100, 100, 100]
@@ -48,7 +48,7 @@ def test_shares_on_disk_add_up_to_the_whole_in_memory(tmp_path, options):
 
 
 def test_a_process_may_own_nothing():
-    panel = read(sales(price=[1, 2]), share=(1, 2))
+    panel = read_together(sales(price=[1, 2]), 2)[1]
     assert (panel.series.num_rows, len(panel.facts.index), len(own_rows(panel).log_price)) == (1, 0, 0)
 
 

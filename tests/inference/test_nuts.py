@@ -11,23 +11,30 @@ from tests.fits import sales
 from tests.models.test_program import observed, program_of
 from trainer.config import Columns
 from trainer.inference.nuts.moments import diagnose
+from trainer.inference.nuts.states import StateSurrogate
 from trainer.inference.nuts.surrogate import EffectSurrogate, Surrogate
 from trainer.inference.nuts.transport import Transport
 from trainer.models.evidence import Evidence
 
 
-@pytest.mark.parametrize(("options", "rotated"), [({}, True), ({"elasticity_level": "category", "level": True}, False)])
+@pytest.mark.parametrize(
+    ("options", "rotated"),
+    [({}, True), ({"elasticity_level": "category", "level_every": 1, "shocks": False, "outliers": False}, False)],
+)
 def test_the_jacobian_equals_brute_force(options, rotated):
     rng, series, groups, slots = np.random.default_rng(0), 5, 2, 8
     table = sales(series, slots, groups).assign(deal=rng.random(series * slots))
-    observations = observed(table, Columns(covariates=["deal"]), level_every=1, **options)
+    observations = observed(table, Columns(covariates=["deal"]), **options)
     tested = tuple(rng.random(size) for size in (1, groups, series))
     program = program_of(replace(observations, evidence=Evidence(tested, tested)))
     columns, hyper = len(program.model.columns), program.prior.hyper_mean
     basis = np.linalg.qr(rng.normal(size=(groups, slots, slots)))[0] if rotated else None
     effects = EffectSurrogate(basis, *rng.random((2, groups, slots)), rng.normal(size=(len(table), columns)))
     root, shift = rng.normal(size=(series, columns, columns)), rng.normal(size=(series, columns))
-    surrogate = Surrogate(hyper, rng.random(len(hyper)), root @ root.mT, shift, *rng.random((2, series)), effects)
+    dynamics = program.model.dynamics
+    scales = rng.random((3, series, dynamics.n_scales))
+    states = StateSurrogate(dynamics, *rng.random((2, slots, series)), scales[2]) if dynamics.states else None
+    surrogate = Surrogate(hyper, rng.random(len(hyper)), root @ root.mT, shift, *scales[:2], effects, states)
     transport = Transport(program, surrogate)
 
     def sites(position):

@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from tests.fits import engine_for, fitted, gap, last, sales
+from tests.fits import PLAIN, engine_for, fitted, gap, last, sales
 from trainer.config import ClusterConfig, InferenceConfig
-from trainer.inference import layout
+from trainer.inference.batching import buckets
 from trainer.inference.svi import MAX_FAILURES
 
 
@@ -29,11 +29,11 @@ def test_a_low_rank_sketch_is_close_to_the_full_covariance(reference, tmp_path):
 def test_the_layout_of_a_ragged_panel_does_not_change_the_answer(tmp_path, monkeypatch):
     table = sales().query("product < 12 or product // 2 <= time_period < product // 2 + 14")
     aligned = fitted(table, tmp_path / "aligned")
-    monkeypatch.setattr(layout, "SHAPE_COST", 1000)
+    monkeypatch.setattr(buckets, "SHAPE_COST", 1000)
     with engine_for(table) as (engine, _):
         assert [bucket.cells for bucket in engine.buckets] == [20, 40]
     assert gap(aligned, fitted(table, tmp_path / "bucketed")) < 0.01
-    monkeypatch.setattr(layout, "SPARSE", 2)
+    monkeypatch.setattr(buckets, "SPARSE", 2)
     assert gap(aligned, fitted(table, tmp_path / "listed")) < 0.01
 
 
@@ -53,8 +53,11 @@ def test_intervals_cover_the_truth(tmp_path):
     assert covered == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 1500))
 
 
-def test_a_step_that_overflows_is_taken_back():
-    with engine_for(sales(), batch_size=16) as (engine, _):
+@pytest.mark.parametrize(
+    ("model", "overflows"), [(PLAIN, True), (None, False)], ids=["taken back", "absorbed by states"]
+)
+def test_a_fit_recovers_from_a_wild_step(model, overflows):
+    with engine_for(sales(), model=model, batch_size=16) as (engine, _):
         expected = last(engine.train(engine.start(), 0.01, 50))
         state = last(engine.train(engine.start(), 0.01, 3))
         leap = np.zeros_like(state.shared.effects.mean)
@@ -64,6 +67,6 @@ def test_a_step_that_overflows_is_taken_back():
         for state in engine.train(state.replace(shared=state.shared.replace(effects=effects)), 0.01, 200):  # noqa: B020
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state.local, state.shared)))
             failures.append(state.progress.failures)
-    assert 0 < max(failures) < MAX_FAILURES
+    assert any(failures) == overflows and max(failures) < MAX_FAILURES
     assert state.progress.distance <= 0.01
     np.testing.assert_allclose(state.shared.mean, expected.shared.mean, atol=0.01)

@@ -15,7 +15,10 @@ def schema(calendar, has_price=True, counts=True):
 @pytest.mark.parametrize(
     ("name", "calendar", "terms"),
     [
-        ("elasticity", DAILY, []),
+        ("elasticity", DAILY, ["weekday", "yearly", "level"]),
+        ("elasticity", WEEKLY, ["yearly", "level"]),
+        ("elasticity", Calendar("D", 19000, 7, 80), ["level"]),
+        ("elasticity", NUMBERED, ["level"]),
         ("store", DAILY, ["promo:weekday", "weekday", "yearly", "day_of_month", "level"]),
         ("store", Calendar("D", 19000, 1, 60), ["promo:weekday", "weekday", "level"]),
         ("store", WEEKLY, ["yearly", "level"]),

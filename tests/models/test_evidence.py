@@ -5,7 +5,7 @@ import pytest
 import trainer
 from trainer import Columns, InputError, ModelConfig, ReadOptions
 from trainer.data.hierarchy import build_tree
-from trainer.data.load import read_panel
+from trainer.data.ingest.read_panel import read_panel
 from trainer.models.declarations import build_model
 from trainer.models.evidence import read_evidence
 from trainer.simulation import draw

@@ -13,15 +13,16 @@ from numpyro.infer import Trace_ELBO
 from numpyro.infer.inspect import get_model_relations
 from scipy import stats
 
-from tests.fits import engine_for, last, sales
+from tests.fits import NO_DYNAMICS, PLAIN, engine_for, last, sales
+from tests.programs import prior_predictive
 from trainer.config import Columns, ModelConfig, ReadOptions
-from trainer.data.load import read_panel
-from trainer.inference.layout import EMPTY
-from trainer.inference.tree import solve_tree
+from trainer.data.ingest.read_panel import read_panel
+from trainer.inference.batching.buckets import EMPTY
+from trainer.inference.shared.tree import solve_tree
 from trainer.models.evidence import Evidence
-from trainer.models.program import Program, prior_predictive
+from trainer.models.program import Program
 from trainer.models.program_data import from_observations, from_sample
-from trainer.posterior.digest import own_digest
+from trainer.posterior.storage.data_summary import own_summary
 from trainer.runtime.fitting import observe
 from trainer.runtime.job import Job
 
@@ -52,7 +53,7 @@ def engine_guide(engine, state, program):
     hyper, group = shared.hyper.astype(float), data.group
     mean, log_dispersion, inflation = np.zeros((len(group), 2)), np.zeros(len(group)), np.zeros(len(group))
     for series, marginals in engine.marginals(state):
-        mean[series], log_dispersion[series] = marginals.mean, marginals.dispersion_mean
+        mean[series], log_dispersion[series] = marginals.mean, marginals.scale_mean[:, 0]
     for bucket, local in zip(engine.buckets, state.local, strict=True):
         inflation[bucket.series[bucket.series != EMPTY]] = np.exp(local.log_inflation)[bucket.series != EMPTY]
 
@@ -89,7 +90,7 @@ def engine_guide(engine, state, program):
 def test_the_engines_elbo_is_numpyros():
     table = sales(products=12, periods=20).sample(frac=0.9, random_state=0)
     table["open"] = np.random.default_rng(0).uniform(0.7, 1.0, len(table))
-    with engine_for(table, columns=Columns(availability="open")) as (engine, observations):
+    with engine_for(table, columns=Columns(availability="open"), model=PLAIN) as (engine, observations):
         state = last(engine.train(engine.start(), 1e-4, 200))
         program = program_of(observations)
         guide, log_dispersion = engine_guide(engine, state, program)
@@ -108,7 +109,7 @@ def test_the_engines_elbo_is_numpyros():
     assert tolerance < 0.05
     assert elbos.mean() == pytest.approx(state.progress.elbo, abs=tolerance)
     # The comparison is sharp enough to notice any one spread, or the correlation, being wrong.
-    for at in set(range(len(hyper))) - {prior.dispersion_mean, prior.dispersion_spread}:
+    for at in set(range(len(hyper))) - {prior.dispersion_mean, prior.scale_spreads[0]}:
         wrong = particles(hyper + np.float32(0.7) * (np.arange(len(hyper)) == at))
         assert abs(wrong.mean() - state.progress.elbo) > 2 * tolerance, prior.hyper_names[at]
 
@@ -116,7 +117,9 @@ def test_the_engines_elbo_is_numpyros():
 def test_sold_out_rows_and_experiments_enter_the_density():
     table = sales(products=4, periods=6, categories=2, level=1.5).assign(category=lambda rows: rows["product"] // 2)
     table["sold_out"] = (table.time_period % 3 == 0) & (table.units_sold > 0)
-    observations = observed(table, Columns(stockout="sold_out"), likelihood="poisson", period_effects=False)
+    observations = observed(
+        table, Columns(stockout="sold_out"), likelihood="poisson", period_effects=False, **NO_DYNAMICS
+    )
     precision, value = (np.zeros(1), np.array([0.0, 25.0]), np.array([0.0, 0.0, 4.0, 0.0])), (0.0, -1.0, -3.0)
     evidence = Evidence(precision, tuple(np.full(len(p), v) for p, v in zip(precision, value, strict=True)))
     program = program_of(replace(observations, evidence=evidence))
@@ -142,7 +145,9 @@ def test_the_graph_shows_each_spread_above_its_own_level():
     parents = relations["sample_sample"]
     assert set(parents["mean[category]"]) == {"global_mean", "log_spread[category]"}
     assert set(parents["period_effect"]) == {"period_trend", "period_log_spread"}
-    assert set(relations["plate_sample"]["series"]) == {"coefficients", "log_dispersion"}
+    assert set(relations["plate_sample"]["series"]) == {"coefficients", "state_innovations"} | {
+        f"log_{scale}" for scale in ("dispersion", "level_step", "shocks_step", "spike_odds", "spike_size")
+    }
     assert relations["observed"] == ["units"]
 
 
@@ -155,8 +160,9 @@ def test_prior_predictive_draws_follow_the_prior_on_a_sample_of_rows():
         baseline_sd=0.5,
         elasticity_sd=0.01,
         elasticity_level="global",
+        **NO_DYNAMICS,
     )
-    sample = own_digest(observations).shared.sample
+    sample = own_summary(observations).shared.sample
     sample = replace(
         sample, **{name: values[observations.tree.group[sample.series] == 2] for name, values in vars(sample).items()}
     )

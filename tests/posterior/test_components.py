@@ -23,16 +23,22 @@ def run(tmp_path_factory):
 
 def test_components_add_up_to_log_demand_over_a_series_own_periods(run):
     fitted, table = load(run), run.table("components").to_pandas().query("product == 1")
-    assert table.component.value_counts().to_dict() == dict.fromkeys(["level", "weekday", "year", "price"], 200 - LATE)
-    sample, record = fitted.digest.sample, fitted.records(np.array([1]))[0]
+    assert table.component.value_counts().to_dict() == dict.fromkeys(
+        ["level", "shocks", "weekday", "year", "price"], 200 - LATE
+    )
+    sample, record = fitted.data_summary.sample, fitted.records(np.array([1]))[0]
     own = sample.series == 1
     inputs = Inputs(sample.slot[own], np.log(sample.price[own]), record["mean_log_price"], np.zeros((own.sum(), 0)))
     total = table.groupby("time_period")["mean"].sum()
-    np.testing.assert_allclose(total, fitted.model.design(inputs) @ record["mean"], atol=1e-4)
+    states = fitted.states(sample.series[own], inputs.slot).mean.sum(axis=1)
+    eta = fitted.model.design(inputs.slot, fitted.model.row_columns(inputs)) @ record["mean"] + states
+    np.testing.assert_allclose(total, eta, atol=1e-4)
     assert np.exp(total).sum() == pytest.approx(sample.units[own].sum(), rel=0.02)
 
 
-def test_intervals_match_draws_of_the_coefficients(run):
+def test_a_broken_lines_intervals_match_draws_of_its_coefficients(tmp_path):
+    model = ModelConfig("local_level", level_every=28, shocks=False, outliers=False)
+    run = trainer.fit(draw(Daily(products=3, categories=1, periods=200))[0], output_dir=tmp_path, model=model)
     fitted, table = load(run), run.table("components").to_pandas().query("product == 0 and component == 'level'")
     record, span = fitted.records(np.array([0]))[0], fitted.model.span("level")
     draws = np.random.default_rng(0).multivariate_normal(record["mean"], record["covariance"], 20_000, tol=1e-4)

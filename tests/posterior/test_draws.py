@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import trainer
-from tests.fits import sales
+from tests.fits import PLAIN, sales
 from tests.posterior.joint import assert_matches_tables, assert_moments
 from trainer import Columns, InputError, ModelConfig
 from trainer.simulation import draw
@@ -35,7 +35,9 @@ def test_draws_have_the_tables_moments(run):
         assert inside.mean() == pytest.approx(0.95, abs=0.012), name
 
 
-def test_draws_keep_the_dependence(run):
+def test_draws_keep_the_dependence(table, tmp_path):
+    """A series' own level would hide its baseline's ties to the group."""
+    run = trainer.fit(table, output_dir=tmp_path, columns=COLUMNS, model=PLAIN)
     draws = run.draws(4000, series=[0, 4, 2])  # 0 and 4 share a category
     baselines, effects = draws.coefficients[..., 0], draws.effects[:, 0].mean(axis=1)
     assert np.corrcoef(baselines[:, 1], effects)[0, 1] < -0.4

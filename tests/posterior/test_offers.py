@@ -7,9 +7,9 @@ from scipy.special import expit, ndtri
 from scipy.stats import norm
 
 import trainer
-from trainer.posterior.audiences import AUDIENCE, POINTS, point_means
-from trainer.posterior.intervals import median_and_interval, negative_draws
-from trainer.posterior.offers import offer_warnings
+from trainer.models.quadrature import lattice
+from trainer.posterior.intervals import below_zero, median_and_interval
+from trainer.posterior.purchase.offer_curves import OFFER_CURVE, POINTS, point_means
 from trainer.posterior.run import load
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Offers
@@ -63,12 +63,12 @@ def test_elasticity_meets_both_limits():
 
     def elasticity(sensitivity, shifts):
         """Each row holds other quantiles of the customers, so that together they resolve a sharp threshold."""
-        audiences = np.zeros(shifts, AUDIENCE)
+        curves = np.zeros(shifts, OFFER_CURVE)
         quantiles = ndtri((np.arange(shifts * POINTS) + 0.5) / (shifts * POINTS))
-        audiences["model_price"] = 1
-        audiences["offset"] = sensitivity * sigma * quantiles.reshape(shifts, POINTS)
+        curves["model_price"] = 1
+        curves["offset"] = sensitivity * sigma * quantiles.reshape(shifts, POINTS)
         intercept, slope = np.full((shifts, 1), sensitivity * (value - price)), np.array([-sensitivity * price])
-        bought, response = point_means(audiences, intercept, slope)
+        bought, response = point_means(curves, intercept, slope)
         return slope[0] * response.sum() / bought.sum()
 
     gap = value - price
@@ -130,12 +130,11 @@ def test_one_price_a_product_is_flagged_and_leaves_a_wide_interval(varied, tmp_p
     assert set(run.table("series")["flag"].to_pylist()) == {"constant_price"}
     sd, sd_if_varied = (each.table("hyperparameters")["sd"][0].as_py() for each in (run, varied.run))
     assert sd > 5 * sd_if_varied
-    observations = SimpleNamespace(panel=load(run))
-    assert "one price only" in offer_warnings(observations, {"constant_price": 19, "single_row": 1})[0]
-    assert offer_warnings(observations, {"constant_price": 19, "single_row": 0}) == []
+    assert any("one price only" in warning for warning in run.summary["warnings"])
+    assert not any("one price only" in warning for warning in varied.run.summary["warnings"])
 
 
 @pytest.mark.parametrize("mean", [0.0, 50.0])
 def test_a_ratio_to_a_slope_that_reaches_zero_keeps_a_finite_interval(mean):
-    median, lower, upper = median_and_interval(-1 / negative_draws(mean, 1.0))
+    median, lower, upper = median_and_interval(-1 / below_zero(lattice()[0], mean, 1.0))
     assert 0 < lower < median < upper < 1e4

@@ -1,3 +1,6 @@
+import os
+import signal
+import threading
 from unittest import mock
 
 import jax
@@ -5,8 +8,8 @@ import pytest
 
 from trainer.config import ClusterConfig
 from trainer.errors import InputError
-from trainer.runtime.cluster import start
-from trainer.runtime.memory import GB, share_out
+from trainer.runtime.machines.cluster import start
+from trainer.runtime.machines.memory import GB, share_out
 
 
 @pytest.fixture
@@ -33,6 +36,25 @@ def test_a_named_coordinator_turns_detection_off(initialize, coordinator, bound)
     }
 
 
+@pytest.mark.parametrize(("signalled", "code", "message"), [(True, 75, "signal"), (False, 1, "connect_seconds")])
+def test_the_wait_for_peers_ends_on_a_signal_or_in_time(initialize, monkeypatch, caplog, signalled, code, message):
+    released = threading.Event()
+
+    def wait(**arguments):
+        if signalled:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+        released.wait()
+
+    initialize.side_effect, seconds = wait, 600 if signalled else 1
+    monkeypatch.setattr(os, "_exit", mock.Mock(side_effect=SystemExit))
+    with pytest.raises(SystemExit):
+        start(ClusterConfig(coordinator="127.0.0.1:1", num_processes=2, connect_seconds=seconds))
+    released.set()
+    os._exit.assert_called_once_with(code)
+    assert message in caplog.text
+    assert initialize.call_args.kwargs["initialization_timeout"] > seconds
+
+
 def test_detection_happens_only_on_request(initialize):
     start(ClusterConfig(detect=True))
     initialize.assert_called_once_with()
@@ -43,6 +65,10 @@ def test_detection_happens_only_on_request(initialize):
     [
         (ClusterConfig(num_processes=2), "cluster.coordinator"),
         (ClusterConfig(num_processes=2, process_id=2, coordinator="127.0.0.1:1"), "counts from 0"),
+        (ClusterConfig(accelerator="gpu"), "found only CPUs.*LD_LIBRARY_PATH"),
+        (ClusterConfig(accelerator="tpu"), "found only CPUs.*tpu extra"),
+        (ClusterConfig(accelerator="cuda"), "use gpu, tpu or null"),
+        (ClusterConfig(connect_seconds=0), "connect_seconds"),
         (ClusterConfig(cpu_devices=0), "at least 1"),
         (ClusterConfig(cpu_devices=5), "already started with 4"),
     ],

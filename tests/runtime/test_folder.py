@@ -46,7 +46,7 @@ def test_a_posterior_that_is_not_finite_is_never_exported(tmp_path, monkeypatch)
 
     def spoil(engine, state):
         shared, parts = finish(engine, state)
-        return shared, (replace(part, dispersion_sd=part.dispersion_sd * np.nan) for part in parts)
+        return shared, (replace(part, scale_sd=part.scale_sd * np.nan) for part in parts)
 
     monkeypatch.setattr(training, "finish", spoil)
     with pytest.raises(TrainerError, match="no tables were written"):
@@ -102,7 +102,7 @@ def test_a_failed_rename_puts_the_earlier_results_back(tmp_path, monkeypatch):
     before, rename = results(fit(tmp_path).path), Path.replace
 
     def fail_on_tables(self, target):
-        if self.name == "tables":
+        if self == tmp_path / ".staging" / "tables":
             raise OSError(errno.EIO, "Input/output error")
         return rename(self, target)
 

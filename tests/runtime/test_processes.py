@@ -32,17 +32,20 @@ def alone(data, tmp_path_factory):
 
 
 @contextlib.contextmanager
-def ranks(data, folder, *overrides, verb="fit"):
+def ranks(data, folder, *overrides, verb="fit", devices=(1, 1)):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "trainer", verb, f"data.path={data}", f"output_dir={folder}", *overrides]
-    command += ["inference.batch_size=4", "cluster.cpu_devices=1", "cluster.num_processes=2"]
+    command += ["inference.batch_size=4", "cluster.num_processes=2"]
     command += [f"cluster.coordinator=127.0.0.1:{port}"]
     with contextlib.ExitStack() as stack:
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         processes = [
-            stack.enter_context(subprocess.Popen([*command, f"cluster.process_id={n}"], **pipes)) for n in (0, 1)
+            stack.enter_context(
+                subprocess.Popen([*command, f"cluster.process_id={n}", f"cluster.cpu_devices={count}"], **pipes)
+            )
+            for n, count in enumerate(devices)
         ]
         for process in processes:
             stack.callback(process.kill)
@@ -54,8 +57,8 @@ def outcome(processes):
     return [process.returncode for process in processes], outputs
 
 
-def run(data, folder, *overrides, verb="fit"):
-    with ranks(data, folder, *overrides, verb=verb) as processes:
+def run(data, folder, *overrides, **options):
+    with ranks(data, folder, *overrides, **options) as processes:
         codes, outputs = outcome(processes)
     assert codes == [0, 0], outputs
     return json.loads((folder / "summary.json").read_text()), outputs
@@ -103,13 +106,15 @@ def test_bad_input_that_one_rank_sees_ends_both(tmp_path):
     with ranks(tmp_path / "twice.parquet", tmp_path / "run") as processes:
         codes, outputs = outcome(processes)
     assert codes == [2, 2]
-    assert sum(output.count("data.aggregate") for output in outputs) == 1
+    assert [output.count("data.aggregate") for output in outputs] == [1, 1]
     assert not any("Traceback" in output for output in outputs)
 
 
-def test_a_process_may_own_no_series(tmp_path):
+def test_a_process_may_own_no_series_and_more_devices_than_another(tmp_path):
     sales(products=1).to_parquet(tmp_path / "one.parquet")
-    run(tmp_path / "one.parquet", tmp_path / "run")
+    summary, outputs = run(tmp_path / "one.parquet", tmp_path / "run", devices=(1, 2))
+    assert summary["devices"] == 2
+    assert "has 2 devices and uses 1" in outputs[1]
     assert len(series(tmp_path / "run")) == 1
 
 

@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import signal
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -9,8 +10,8 @@ import pytest
 import trainer
 from tests.fits import fitted, gap, sales, series
 from trainer.config import CheckpointConfig, ClusterConfig, InferenceConfig, ModelConfig
-from trainer.errors import InputError, PreemptedError
-from trainer.runtime import training
+from trainer.errors import InputError, PreemptedError, TrainerError
+from trainer.runtime import restoring, training
 from trainer.runtime.metrics import Metrics
 
 SETTINGS = {"inference": InferenceConfig(batch_size=16), "checkpoint": CheckpointConfig(every_steps=5, keep=2)}
@@ -80,6 +81,15 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(whole, tmp_path, dama
     assert resumed.summary["resumed_from_step"] == 10
     assert any("step 15 is damaged" in warning for warning in resumed.summary["warnings"])
     assert resumed.table("series").equals(whole.table("series"))
+
+
+def test_a_checkpoint_on_failing_storage_is_kept(whole, tmp_path, monkeypatch):
+    shutil.copytree(whole.path, tmp_path, dirs_exist_ok=True)
+    failure = ValueError("UNKNOWN: Failed to read [OS error 5: EIO Input/output error] [os_error_code='5']")
+    monkeypatch.setattr(restoring, "_part", Mock(side_effect=failure))
+    with pytest.raises(TrainerError, match="Cannot read"):
+        trainer.fit(sales(), output_dir=tmp_path, **SETTINGS)
+    assert saved_steps(tmp_path) == saved_steps(whole.path)
 
 
 def test_a_signal_during_the_export_loses_no_training(whole, tmp_path, monkeypatch):

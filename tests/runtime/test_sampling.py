@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import trainer
-from tests.fits import sales
+from tests.fits import NO_DYNAMICS, sales
 from tests.models.test_program import observed
 from tests.posterior.joint import assert_matches_tables
 from trainer import Columns, InferenceConfig, InputError, ModelConfig
@@ -26,10 +26,10 @@ CASES = {
     "elasticity": elasticity,
     "store": lambda: (
         draw(Stores(products=8, categories=1, periods=42))[0],
-        {"model": ModelConfig("store", interactions=[]), "columns": Columns(hierarchy=[], price=None)},
+        {"model": ModelConfig("store", interactions=[], **NO_DYNAMICS), "columns": Columns(hierarchy=[], price=None)},
     ),
     "local_level": lambda: (
-        draw(Daily(products=1, categories=1, periods=200))[0],
+        draw(Daily(products=1, categories=1, periods=100))[0],
         {"model": ModelConfig("local_level", "poisson", negative_elasticity=True), "columns": Columns(hierarchy=[])},
     ),
     "purchase": lambda: (

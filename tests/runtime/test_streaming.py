@@ -5,8 +5,8 @@ import pytest
 import trainer
 from tests.fits import sales
 from trainer.config import ClusterConfig, InferenceConfig, MetricsConfig
-from trainer.runtime import memory
-from trainer.runtime.memory import Budget
+from trainer.runtime.machines import memory
+from trainer.runtime.machines.memory import Budget
 
 BATCHES = InferenceConfig(batch_size=16)
 
@@ -33,4 +33,4 @@ def test_tensorboard_and_the_profiler_write_into_the_run(tmp_path):
 def test_effects_that_cannot_fit_are_refused_with_a_cure(tmp_path):
     table = sales(products=3_000, periods=2, categories=3_000).assign(time_period=lambda rows: rows.index % 701)
     with pytest.raises(trainer.InputError, match=r"3,000 groups over 701 periods.*period_effects=false"):
-        trainer.fit(table, output_dir=tmp_path, cluster=ClusterConfig(memory_gb=2))
+        trainer.fit(table, output_dir=tmp_path, cluster=ClusterConfig(memory_gb=1.5))

@@ -1,5 +1,6 @@
 """Runs that earlier releases wrote. The archives are never regenerated."""
 
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -40,3 +41,18 @@ def test_a_stored_run_resumes_from_its_checkpoint(stored):
     assert after.summary["resumed_from_step"] == steps
     for column in ("elasticity", "elasticity_sd"):
         np.testing.assert_allclose(after.table("series")[column], table[column], rtol=1e-3)
+
+
+def test_a_stored_run_that_was_interrupted_goes_on_training(stored, tmp_path):
+    folder = shutil.copytree(stored / "elasticity", tmp_path / "copy")
+    before = trainer.open_run(folder / "run")
+    steps, table = before.summary["steps"], before.table("series")
+    columns = trainer.Columns(**yaml.safe_load((folder / "run" / "config.yaml").read_text())["data"]["columns"])
+    (folder / "run" / "summary.json").unlink()
+    for results in ("tables", "posterior"):
+        shutil.rmtree(folder / "run" / results)
+    finer = trainer.InferenceConfig(tolerance=0.002)
+    after = trainer.fit(folder / "sales.parquet", output_dir=folder / "run", columns=columns, inference=finer)
+    assert after.converged and after.summary["steps"] > after.summary["resumed_from_step"] == steps
+    gap = np.subtract(after.table("series")["elasticity"], table["elasticity"]) / table["elasticity_sd"]
+    assert np.abs(gap).max() < 0.1

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import trainer
-from tests.fits import fitted, gap, sales, series
+from tests.fits import NO_DYNAMICS, fitted, gap, sales, series
 from trainer.config import Columns, ExportConfig, InferenceConfig, ModelConfig
 from trainer.errors import InputError
 
@@ -41,7 +41,7 @@ def test_the_tables_have_the_promised_columns_and_rows(run):
 
 def test_the_summary_accounts_for_the_fit(run):
     expected = {
-        "format_version": 1,
+        "format_version": 2,
         "status": "converged",
         "resumed_from_step": 0,
         "rows_read": 1920,
@@ -112,7 +112,9 @@ def test_an_elasticity_can_be_shared(tmp_path, level, distinct):
 
 
 def test_fixed_spreads_are_not_learned(run, tmp_path):
-    model = ModelConfig(likelihood="poisson", elasticity_spreads=[1, 2], baseline_sd=3, period_effect_sd=3)
+    model = ModelConfig(
+        likelihood="poisson", elasticity_spreads=[1, 2], baseline_sd=3, period_effect_sd=3, **NO_DYNAMICS
+    )
     published = trainer.fit(sales(), output_dir=tmp_path, model=model)
     assert published.converged
     assert published.table("hyperparameters")["name"].to_pylist() == ["mean[elasticity]"]

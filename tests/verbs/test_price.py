@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import trainer
+from tests.fits import NO_DYNAMICS
 from trainer import Columns, ExportConfig, InputError, PricingConfig
 from trainer.posterior.run import load
 
@@ -32,7 +33,7 @@ def run(tmp_path_factory):
         pd.DataFrame(sales),
         output_dir=tmp_path_factory.mktemp("run"),
         columns=Columns(series=["sku"], price="tag"),
-        model=trainer.ModelConfig(likelihood="poisson"),
+        model=trainer.ModelConfig(likelihood="poisson", **NO_DYNAMICS),
     )
 
 

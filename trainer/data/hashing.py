@@ -10,9 +10,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from trainer.data.arrays import whole
+from trainer.data.arrow import whole
+from trainer.data.growing import appended
 
 Hashes = NDArray[np.uint64]
+_AT_ONCE = 1 << 16  # ids whose intermediate arrays stay in a processor's cache
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BYTE_MASKS = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
@@ -28,9 +30,11 @@ def hash_columns(columns: Sequence[NDArray[np.generic]]) -> Hashes:
 
 def hash_ids(ids: pa.Array | pa.ChunkedArray) -> Hashes:
     """One hash an id, of its spelling, taken eight bytes at a time."""
-    texts = whole(ids).cast(pa.string())
-    if len(texts) == 0:
+    if len(ids) == 0:
         return np.empty(0, np.uint64)
+    if len(ids) > _AT_ONCE:
+        return np.concatenate([hash_ids(ids[start : start + _AT_ONCE]) for start in range(0, len(ids), _AT_ONCE)])
+    texts = whole(ids).cast(pa.string())
     offsets = np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
     padded = (texts.buffers()[2] or pa.py_buffer(b""))[offsets[0] : offsets[-1]].to_pybytes() + bytes(8)
     words = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
@@ -57,12 +61,12 @@ class HashTable:
     """Numbers distinct 64-bit keys in the order they are added. Open addressing, at most a third full."""
 
     def __init__(self) -> None:
-        self._keys = np.empty(0, np.uint64)
+        self._keys, self._size = np.empty(0, np.uint64), 0
         self._slots = np.full(2, -1, np.int32)
 
     def find(self, keys: Hashes) -> NDArray[np.int32]:
         """Each key's number, or -1."""
-        if len(self._keys) == 0:
+        if self._size == 0:
             return np.full(len(keys), -1, np.int32)
         places = self._homes(keys)
         codes = self._slots.take(places)
@@ -75,10 +79,11 @@ class HashTable:
 
     def add(self, keys: Hashes) -> None:
         """The keys must be distinct and new."""
-        first, self._keys = len(self._keys), np.append(self._keys, keys)
-        if 3 * len(self._keys) > len(self._slots):
-            first, self._slots = 0, np.full(1 << (3 * len(self._keys)).bit_length(), -1, np.int32)
-        codes, places = np.arange(first, len(self._keys)), self._homes(self._keys[first:])
+        first, self._keys = self._size, appended(self._keys, self._size, keys)
+        self._size += len(keys)
+        if 3 * self._size > len(self._slots):
+            first, self._slots = 0, np.full(1 << (3 * self._size).bit_length(), -1, np.int32)
+        codes, places = np.arange(first, self._size), self._homes(self._keys[first : self._size])
         while len(codes):
             free = self._slots[places] < 0
             self._slots[places[free]] = codes[free]

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from trainer.data.arrays import factorize, from_numpy, table_of
+from trainer.array_types import Indices
+from trainer.data.arrow import factorize, from_numpy, table_of
 
 EMPTY_LABEL = "(empty)"
 
@@ -21,6 +22,13 @@ class Tree:
     group: NDArray[np.int32]  # series -> node of the finest level
     labels: tuple[list[str], ...]  # for each level: a node's own value, or its path where that is ambiguous
     keys: tuple[pa.Table, ...]  # for each level: the nodes' path columns
+
+    def nodes(self) -> list[Indices]:
+        """For each level from the top down, the node that each series is under."""
+        nodes: list[Indices] = [self.group]
+        for parent in self.parents[::-1]:
+            nodes.insert(0, parent[nodes[0]])
+        return nodes
 
 
 def build_tree(series: pa.Table, levels: list[str]) -> Tree:

@@ -1,12 +1,13 @@
 """A checked table, held series by series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from trainer.array_types import Indices, Mask
 from trainer.data.schema import Schema
 
 
@@ -19,14 +20,18 @@ class Rows:
     units: NDArray[np.float32]  # for offers, 1 where bought
     log_price: NDArray[np.float32] | None
     covariates: NDArray[np.float32]  # rows x `Schema.covariates`
-    stockout: NDArray[np.bool_] | None
+    stockout: Mask | None
     availability: NDArray[np.float32] | None
+    log_regular_price: NDArray[np.float32] | None = None  # NaN where it is not known
+    # Rows x `Columns.instruments`, as they stand; NaN where empty.
+    instruments: NDArray[np.float32] = field(default_factory=lambda: np.empty((0, 0), np.float32))
+    carried: Mask | None = None  # nothing sold, so the price is another period's; None where no price can be carried
 
 
 class RowStore(Protocol):
     """This process's rows, in memory or on disk."""
 
-    def take(self, series: NDArray[np.integer]) -> Rows:
+    def take(self, series: Indices) -> Rows:
         """All rows of the given series, in the order given, each series' sorted by slot."""
 
     def close(self) -> None:
@@ -64,9 +69,10 @@ class Panel:
     """Everything but `facts` and `rows` describes the whole table, and is equal on every process."""
 
     schema: Schema
-    series: pa.Table  # id, hierarchy and market columns; sorted by hierarchy, then ids
+    series: pa.Table  # id, hierarchy, market and attribute columns; sorted by hierarchy, then ids
     customers: pa.Table | None  # sorted; offers only
     facts: SeriesFacts
     rows: RowStore
     audit: Audit
     fingerprint: str  # of the rows used, whatever their order, file format or the number of processes
+    subtotals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows of `series` that sum others

@@ -37,6 +37,15 @@ class Schema:
     typical_units: float  # geometric mean of the positive units
     typical_price: float  # geometric mean; 1 without prices
     date_order: str | None = field(default=None, compare=False)  # settles dates like 01/02/2024 in later tables
+    zeros_omitted: bool = False  # a period without a sale has no row, so every row is known to be above zero
+    prices_carried: bool = False  # in many periods nothing sold, and so the price is not known
+    spelling_orders: dict[str, str] = field(default_factory=dict, compare=False)  # `date_order` for each spelling
+    holidays: dict[str, list[str]] = field(default_factory=dict)  # the ISO dates of each, if the model has them
+
+    @property
+    def date_orders(self) -> dict[str, str]:
+        """The order of day and month for each spelling, and under "" for any other."""
+        return self.spelling_orders | ({"": self.date_order} if self.date_order else {})
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=2)
@@ -45,7 +54,9 @@ class Schema:
     def from_json(cls, text: str) -> Self:
         stored = json.loads(text)
         stored["columns"] = Columns(**stored["columns"])
-        stored["calendar"] = stored["calendar"] and Calendar(**stored["calendar"])
+        if calendar := stored["calendar"]:
+            calendar |= {key: tuple(value) for key, value in calendar.items() if isinstance(value, list)}
+            stored["calendar"] = Calendar(**calendar)
         stored["covariates"] = tuple(
             Covariate(**{**entry, "levels": entry["levels"] and tuple(entry["levels"])})
             for entry in stored["covariates"]

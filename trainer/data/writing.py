@@ -1,17 +1,16 @@
 """Writing tables so that a reader sees a whole file or none."""
 
-import os
-import uuid
+from contextlib import ExitStack
 from pathlib import Path
-from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
-from trainer.data.arrays import from_texts, is_text
+from trainer.atomic import replacing
+from trainer.data.arrow import from_texts, is_text
 from trainer.errors import InputError
 
 FORMATS = ("parquet", "csv")
@@ -28,12 +27,11 @@ class TableWriter:
             raise InputError(f"export.format is {format!r}: use {' or '.join(FORMATS)}.")
         self.path = Path(f"{path_without_suffix}.{format}")
         self._format = format
-        self._partial = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex}.partial")
+        self._open = ExitStack()
         self._writer: pq.ParquetWriter | csv.CSVWriter | None = None
 
     def __enter__(self) -> Self:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = pa.OSFile(str(self._partial), "wb")
+        self._file = self._open.enter_context(replacing(self.path))
         return self
 
     def write(self, table: pa.Table) -> None:
@@ -42,22 +40,13 @@ class TableWriter:
         if self._writer is None:
             self._schema = table.schema
             self._writer = (csv.CSVWriter if self._format == "csv" else pq.ParquetWriter)(self._file, table.schema)
+            self._open.callback(self._writer.close)
         self._writer.write_table(table if table.schema == self._schema else table.cast(self._schema))
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        try:
-            with self._file:
-                if self._writer is None and error is None:
-                    self.write(pa.Table.from_arrays([], []))
-                if self._writer is not None:
-                    self._writer.close()
-                os.fsync(self._file.fileno())
-            if error is None:
-                self._partial.replace(self.path)
-        finally:
-            self._partial.unlink(missing_ok=True)
+    def __exit__(self, *failure: Any) -> None:
+        if self._writer is None and failure[0] is None:
+            self.write(pa.Table.from_arrays([], []))
+        self._open.__exit__(*failure)
 
 
 def write_table(table: pa.Table, path_without_suffix: str | Path, format: str = "parquet") -> Path:

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices, Mask
 from trainer.config import PricingConfig
 from trainer.errors import InputError
-from trainer.inference.result import Floats
 
 OBJECTIVES = ("profit", "revenue")
-LOWER = ("floor", "min_margin", "max_change", "max_extrapolation")
-UPPER = ("ceiling", "max_change", "max_extrapolation")
+FIXED = "fixed"
+LOWER = (FIXED, "floor", "min_margin", "max_change", "max_extrapolation")
+UPPER = (FIXED, "ceiling", "max_change", "max_extrapolation")
+MARKET_LIMITS = INDEX, UNITS, CHANGES = "max_index_change", "min_units", "max_changes"
+MOST_UNITS = 10.0  # a larger min_units is a percentage or a count, not a share
 SLACK = 1e-12  # rounding error, as a share of a price
 
 
@@ -25,6 +28,11 @@ class PriceList:
     cost: Floats
     floor: Floats
     ceiling: Floats
+    fixed: Mask
+    proposed: Floats | None = None  # prices to score in place of a search
+
+    def of(self, rows: Indices) -> "PriceList":
+        return PriceList(*(None if values is None else values[rows] for values in vars(self).values()))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -55,13 +63,13 @@ class Limits:
         above = np.where(price > self.high * (1 + SLACK), self.high_name, "")
         return np.where(price < self.low * (1 - SLACK), self.low_name, above)
 
-    def of(self, rows: NDArray[np.integer]) -> "Limits":
+    def of(self, rows: Indices) -> "Limits":
         return Limits(self.lower[:, rows], self.upper[:, rows])
 
-    def shared(self, group: NDArray[np.integer]) -> "Limits":
+    def shared(self, group: Indices) -> "Limits":
         """The limits of groups of rows: the tightest of their members'."""
         groups = group.max() + 1
-        lower, upper = np.zeros((groups, len(LOWER))), np.full((groups, len(UPPER)), np.inf)
+        lower, upper = np.full((groups, len(LOWER)), -1.0), np.full((groups, len(UPPER)), np.inf)
         np.maximum.at(lower, group, self.lower.T)
         np.minimum.at(upper, group, self.upper.T)
         return Limits(lower.T, upper.T)
@@ -70,7 +78,7 @@ class Limits:
 def check_pricing(config: PricingConfig) -> None:
     if config.objective not in OBJECTIVES:
         raise InputError(f"pricing.objective is {config.objective!r}: use {' or '.join(OBJECTIVES)}.")
-    for key in ("max_change", "max_extrapolation"):
+    for key in ("max_change", "max_extrapolation", INDEX):
         if (share := getattr(config, key)) is not None and not share >= 0:
             raise InputError(f"pricing.{key} is {share}: give a share such as 0.2 for 20%, or null for no limit.")
     if config.min_margin is not None and not -math.inf < config.min_margin < 1:
@@ -80,21 +88,52 @@ def check_pricing(config: PricingConfig) -> None:
     for ending in config.endings:
         if not 0 <= ending < 1:
             raise InputError(f"pricing.endings has {ending}: give what follows the whole number, such as 0.99 or 0.")
+    if str(config.joint).lower() not in ("auto", "true", "false"):
+        raise InputError(f"pricing.joint is {config.joint!r}: use auto, true or false.")
+    if config.min_units is not None and not 0 <= config.min_units <= MOST_UNITS:
+        raise InputError(f"pricing.min_units is {config.min_units}: give a share such as 0.95 for 95%.")
+    if (most := config.max_changes) is not None and not (most >= 0 and float(most).is_integer()):
+        raise InputError(f"pricing.max_changes is {most}: give a whole number of prices, or null for no limit.")
+    if joint_choice(config) is False and (limits := market_limits(config)):
+        raise InputError(f"pricing.{limits[0]} limits a market's prices together. Remove it, or pricing.joint=false.")
 
 
-def row_limits(config: PricingConfig, rows: PriceList, lowest_seen: Floats, highest_seen: Floats) -> Limits:
-    """The range seen is stretched to reach the current price, so that it alone never forces a change."""
+def joint_choice(config: PricingConfig) -> bool | None:
+    """None leaves it to the data."""
+    return {"true": True, "false": False}.get(str(config.joint).lower())
+
+
+def market_limits(config: PricingConfig) -> list[str]:
+    """Those that are set."""
+    return [key for key in MARKET_LIMITS if getattr(config, key) is not None]
+
+
+def row_limits(
+    config: PricingConfig, rows: PriceList, group: Indices, lowest_seen: Floats, highest_seen: Floats
+) -> Limits:
+    """The range seen is stretched to reach the current price, so that it alone never forces a change.
+
+    A fixed row holds its group to its price.
+    """
+    at_least, at_most = np.full((2, group.max(initial=0) + 1), [[-1.0], [np.inf]])
+    np.maximum.at(at_least, group[rows.fixed], rows.price[rows.fixed])
+    np.minimum.at(at_most, group[rows.fixed], rows.price[rows.fixed])
     change, beyond = (math.inf if share is None else share for share in (config.max_change, config.max_extrapolation))
     margin = np.zeros_like(rows.cost) if config.min_margin is None else rows.cost / (1 - config.min_margin)
     lower = rows.floor, margin, rows.price * (1 - change), np.minimum(lowest_seen * (1 - beyond), rows.price)
     with np.errstate(over="ignore"):
         upper = rows.ceiling, rows.price * (1 + change), np.maximum(highest_seen * (1 + beyond), rows.price)
-    return Limits(np.stack(lower), np.stack(upper))
+    return Limits(np.stack([at_least[group], *lower]), np.stack([at_most[group], *upper]))
 
 
 def round_down(price: Floats, endings: Sequence[float]) -> Floats:
     """The nearest price with one of the endings that is no higher. It may not be positive."""
     return np.max([np.floor(price * (1 + SLACK) - ending) + ending for ending in endings], axis=0).round(10)
+
+
+def off_ending(price: Floats, endings: Sequence[float]) -> Mask:
+    """Whether each price lacks all of the endings, if there are any."""
+    return round_down(price, endings) < price * (1 - SLACK) - 1e-10 if endings else np.zeros(price.shape, bool)
 
 
 def round_up(price: Floats, endings: Sequence[float]) -> Floats:

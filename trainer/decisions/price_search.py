@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Mask
 from trainer.decisions.price_limits import SLACK, Limits, round_down, round_up
-from trainer.inference.result import Floats
 
 Objective = Callable[[Floats], Floats]
 INFEASIBLE, UNBOUNDED, ENDINGS = "infeasible", "unbounded", "endings"
+NO_BEST = "no price is best: set a limit in the direction that gains"
 REACH = 1e4  # a limit further than this factor from the usual price is as good as none
 GRID = 33
 REFINEMENTS = 28
@@ -31,38 +32,39 @@ def best_prices(objective: Objective, limits: Limits, usual: Floats, endings: Se
     """
     usual = np.clip(usual, limits.low, np.maximum(limits.high, limits.low))
     low, high = np.maximum(limits.low, usual / REACH), np.minimum(limits.high, usual * REACH)
+    conflict = conflicts(limits, low, high, endings)
     crossed, high = low > high * (1 + SLACK), np.maximum(high, low)
     has_low, has_high = low == limits.low, crossed | (high >= limits.high)
     price, found = _peak(objective, low, high, has_low, has_high)
     binding = np.select([price == high, price == low], [limits.high_name, limits.low_name], "")
 
-    no_ending = np.zeros(len(price), bool)
     if endings:
         first, last = round_up(low, endings), round_down(high, endings)
-        no_ending, last = first > last, np.maximum(first, last)
+        last = np.maximum(first, last)
         nearest = round_down(price, endings), round_up(price, endings)
         ends = np.where(has_low, first, nearest[0]), np.where(has_high, last, nearest[1])
         price = _best(objective, [np.clip(candidate, first, last) for candidate in (*nearest, *ends)])
         binding = np.where((binding == "") | (price < nearest[0]) | (price > nearest[1]), ENDINGS, binding)
 
-    failures = [crossed, no_ending, ~found]
-    notes = [
-        np.where(
-            limits.low_name == limits.high_name,
-            "the group's prices are too far apart to meet within " + limits.low_name,
-            limits.low_name + " needs a higher price than " + limits.high_name + " allows",
-        ),
-        "no allowed ending lies between " + limits.low_name + " and " + limits.high_name,
-        np.full(len(price), "no price is best: set a limit in the direction that gains", object),
-    ]
-    outcomes = [np.array(outcome, object) for outcome in (INFEASIBLE, INFEASIBLE, UNBOUNDED)]
-    price = np.where(np.any(failures, axis=0), np.nan, price)
+    failures = [conflict != "", ~found]
+    outcomes = [np.array(outcome, object) for outcome in (INFEASIBLE, UNBOUNDED)]
+    price, notes = np.where(np.any(failures, axis=0), np.nan, price), [conflict, np.array(NO_BEST, object)]
     return Choice(price, np.select(failures, outcomes, binding), np.select(failures, notes, ""))
 
 
-def _peak(
-    objective: Objective, low: Floats, high: Floats, has_low: NDArray[np.bool_], has_high: NDArray[np.bool_]
-) -> tuple[Floats, NDArray[np.bool_]]:
+def conflicts(limits: Limits, low: Floats, high: Floats, endings: Sequence[float]) -> NDArray[np.object_]:
+    """Why no price lies between these bounds, or an empty text."""
+    crossed = np.where(
+        limits.low_name == limits.high_name,
+        "the group's prices are too far apart to meet within " + limits.low_name,
+        limits.low_name + " needs a higher price than " + limits.high_name + " allows",
+    )
+    no_ending = round_up(low, endings) > round_down(high, endings) if endings else np.zeros(len(low), bool)
+    between = np.where(no_ending, "no allowed ending lies between " + limits.low_name + " and " + limits.high_name, "")
+    return np.where(low > high * (1 + SLACK), crossed, between)
+
+
+def _peak(objective: Objective, low: Floats, high: Floats, has_low: Mask, has_high: Mask) -> tuple[Floats, Mask]:
     """The highest peak of a grid in log price, refined by golden section, and whether there is one."""
     grid, each = np.geomspace(low, high, GRID).clip(low, high), np.arange(len(low))
     values = np.stack([objective(prices) for prices in grid])

@@ -1,12 +1,13 @@
 """The pytrees that devices work on. Shapes are one tile's; a block stacks tiles on a leading axis."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
+from trainer.models.dynamics import Dynamics
 from trainer.models.likelihoods.base import Likelihood
 
 LEADING = 2  # the baseline and the elasticity come first, and only they can be correlated
@@ -17,6 +18,7 @@ class Dimensions:
     """What is fixed when the step is compiled."""
 
     likelihood: Likelihood
+    dynamics: Dynamics
     columns: int
     pooled: int  # columns whose group mean is uncertain
     groups: int
@@ -38,6 +40,7 @@ class Tile(struct.PyTreeNode):
     price_level: Float[Array, " series"]  # the baseline's prior mean has a slope on it
     evidence_precision: Float[Array, "series column"]  # Gaussian observations of coefficients, such as experiments
     evidence_value: Float[Array, "series column"]
+    pooled: Bool[Array, ""] | None = None  # false for subtotals, which learn from the others and tell them nothing
 
 
 class Local(struct.PyTreeNode):
@@ -45,15 +48,15 @@ class Local(struct.PyTreeNode):
 
     deviation: Float[Array, "series column"]  # from the group's mean
     log_inflation: Float[Array, " series"]  # expected curvature over the curvature at the mean
-    dispersion_precision: Float[Array, " series"]  # a Gaussian stand-in for the likelihood of the log dispersion,
-    dispersion_shift: Float[Array, " series"]  # as precision and precision x mean
-    last_step: Float[Array, "series parameter"]  # of the coefficients and dispersion, undamped, in posterior sds
+    scale_precision: Float[Array, "series scale scale"]  # a Gaussian stand-in for the likelihood of the scales,
+    scale_shift: Float[Array, "series scale"]  # as precision and precision x mean
+    last_step: Float[Array, "series parameter"]  # of the coefficients and scales, undamped, in posterior sds
     damping: Float[Array, " series"]  # the share of its next step that a series that has overshot gives up
 
     @classmethod
-    def zeros(cls, shape: tuple[int, ...], columns: int) -> Self:
+    def zeros(cls, shape: tuple[int, ...], columns: int, scales: int) -> Self:
         """A cold start, as NumPy arrays."""
-        trailing: list[tuple[int, ...]] = [(columns,), (), (), (), (columns + 1,), ()]
+        trailing: list[tuple[int, ...]] = [(columns,), (), (scales, scales), (scales,), (columns + scales,), ()]
         return cls(*(np.zeros((*shape, *more), np.float32) for more in trailing))  # type: ignore[arg-type]
 
 
@@ -71,6 +74,8 @@ class Broadcast(struct.PyTreeNode):
     """All that a series needs from outside itself. Every device holds a copy."""
 
     starting: Bool[Array, ""]  # the least-squares epoch
+    late: Bool[Array, ""]  # so many epochs have passed that a series which keeps turning back will not settle
+    last: Bool[Array, ""]  # the visit after training, which alone works out the series' `States`
     slot_columns: Float[Array, "slot slot_column"]
     mean: Float[Array, "group column"]
     step: Float[Array, "group column"]
@@ -80,8 +85,9 @@ class Broadcast(struct.PyTreeNode):
     precision: Float[Array, "column column"]  # Sigma's inverse, with zeros for `fixed` columns
     fixed: Float[Array, " column"]  # 1 where a series cannot deviate from its group
     log_determinant: Float[Array, ""]  # of Sigma, over the other columns
-    dispersion_mean: Float[Array, ""]
-    dispersion_precision: Float[Array, ""]
+    scale_mean: Float[Array, " scale"]  # the prior of a series' scales
+    scale_precision: Float[Array, " scale"]
+    scale_bounds: Float[Array, "2 scale"]
 
 
 class Scatter(struct.PyTreeNode):
@@ -95,6 +101,16 @@ class Scatter(struct.PyTreeNode):
     information: Float[Array, "column column"]  # sum of Q * S: for the variances
     leading_information: Float[Array, "lead lead lead lead"]  # sum of Q x S: for the leading block
 
+    @classmethod
+    def of(cls, score: Any, residual_precision: Any, precision: Any) -> Self:
+        """Sum r, Q and S over their first axis, the children. They may be on a device or on the host."""
+        left, right = (matrix[:, :LEADING, :LEADING] for matrix in (residual_precision, precision))
+        return cls(
+            (score[:, :, None] * score[:, None, :] - residual_precision).sum(axis=0),
+            (residual_precision * precision).sum(axis=0),
+            (left[:, :, :, None, None] * right[:, None, None]).sum(axis=0),
+        )
+
 
 class Statistics(struct.PyTreeNode):
     """Series' messages to the shared parameters, summed over an epoch."""
@@ -103,11 +119,23 @@ class Statistics(struct.PyTreeNode):
     score: Float[Array, "group column"]
     slots: Float[Array, "group slot message"] | None  # curvature, score, coupling to the mean, sketched precision
     scatter: Scatter
-    dispersion: Float[Array, "2 3"]  # sums of (r, S) x (1, r, S)
+    scales: Float[Array, "scale row term"]  # see `scales.message`
     slope: Float[Array, "2"]  # its score and information
     elbo: Float[Array, ""]
     movement: Float[Array, " column"]  # sum of fourth powers of moves, in posterior sds
     series: Float[Array, ""]
+
+
+class States(struct.PyTreeNode):
+    """Each series' states: jointly with its coefficients in the last cell, where forecasts start, and along the way."""
+
+    slot: Int[Array, " series"]
+    mean: Float[Array, "series state"]
+    covariance: Float[Array, "series state joint"]  # with the coefficients, and then with each other
+    loading: Float[Array, "series state factor"]
+    path: Float[Array, "series cell state"]
+    path_sd: Float[Array, "series cell"]  # of eta
+    path_slot: Int[Array, "series cell"]  # -1 where nothing was observed
 
 
 class Marginals(struct.PyTreeNode):
@@ -120,6 +148,7 @@ class Marginals(struct.PyTreeNode):
     pull: Float[Array, "series column column"]  # d mean / d group mean
     score: Float[Array, "series column"]
     slope_response: Float[Array, "series column"]  # d mean / d slope
-    dispersion_mean: Float[Array, " series"]
-    dispersion_sd: Float[Array, " series"]
+    scale_mean: Float[Array, "series scale"]
+    scale_sd: Float[Array, "series scale"]
     movement: Float[Array, " series"]
+    states: States | None

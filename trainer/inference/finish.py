@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from trainer.array_types import Floats
+from trainer.inference.arrays import Marginals, States
+from trainer.inference.batching.placement import aligned_zeros
 from trainer.inference.problem import Problem
 from trainer.inference.result import EffectPosterior, NodePosterior, SeriesPosterior, SharedPosterior
-from trainer.inference.shared import Shared, factorise
+from trainer.inference.shared.step import Shared, factorise
+from trainer.inference.shared.tree import solve_tree
 from trainer.inference.svi import Engine, TrainState
-from trainer.inference.tree import solve_tree
 
 SPREAD_DRAWS = 24
 UNSETTLED = 0.25  # a series that still moves by this many posterior sds an epoch
@@ -25,7 +28,8 @@ def finish(engine: Engine, state: TrainState) -> tuple[SharedPosterior, Iterator
     effects: Any = shared.effects
     if effects is not None:
         own, of_mean = np.split(effects.factor, [effects.factor.shape[-1] - problem.dimensions.pooled], axis=-1)
-        effects = effects.replace(factor=np.concatenate([own, of_mean @ (np.linalg.pinv(shared.factor) @ factor)], -1))
+        parts = [own, of_mean @ (np.linalg.pinv(shared.factor) @ factor)]
+        effects = effects.replace(factor=np.concatenate(parts, -1, out=aligned_zeros(effects.factor.shape)))
     posterior = SharedPosterior(
         hyper_mean=shared.hyper.astype(np.float64),
         hyper_covariance=shared.hyper_covariance,
@@ -72,7 +76,17 @@ def _series(engine: Engine, state: TrainState) -> Iterator[SeriesPosterior]:
             covariance=np.asarray(marginals.covariance + sensitivity @ sensitivity.mT),
             loading=np.asarray(marginals.loading),
             information=np.asarray(marginals.information),
-            dispersion_mean=np.asarray(marginals.dispersion_mean),
-            dispersion_sd=np.asarray(marginals.dispersion_sd),
+            scale_mean=np.asarray(marginals.scale_mean),
+            scale_sd=np.asarray(marginals.scale_sd),
+            states=marginals.states and _moved_with(marginals.states, marginals, sensitivity),
             unsettled=np.asarray(marginals.movement > UNSETTLED),
         )
+
+
+def _moved_with(states: States, marginals: Marginals, sensitivity: Floats) -> States:
+    """A series' states move with hyperparameters as they do with its coefficients, so that their sum stays put."""
+    columns = sensitivity.shape[1]
+    own = np.asarray(marginals.covariance - marginals.loading @ marginals.loading.mT, np.float64)
+    link = states.covariance[..., :columns] - states.loading @ marginals.loading.mT
+    moved = link @ np.linalg.solve(own * (1 + 1e-5 * np.eye(columns)) + 1e-10 * np.eye(columns), sensitivity)
+    return states.replace(covariance=states.covariance + moved @ np.concatenate([sensitivity, moved], axis=1).mT)

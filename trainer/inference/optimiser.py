@@ -39,7 +39,7 @@ def secant(gain: Array, product: Array, last_square: Array) -> Array:
     """
     ratio = jnp.clip(product / (last_square + 1e-12), -1.0, 0.5)
     trusted = last_square < 0.2**2  # a long step says little about the slope where it ended
-    return jnp.clip(jnp.where(trusted | (ratio < 0), gain / jnp.sqrt(1 - ratio), gain), 0.2, 3.0)
+    return jnp.clip(jnp.where(trusted | (ratio < 0), gain / jnp.sqrt(1 - ratio), gain), 0.1, 3.0)
 
 
 def scale_by_gain(adapt: Callable[[Array, Array, Array], Array]) -> optax.GradientTransformation:

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices
 from trainer.inference.arrays import Dimensions
-from trainer.inference.effects import choose_rank
-from trainer.inference.tree import Nodes
+from trainer.inference.shared.effects import choose_rank
+from trainer.inference.shared.tree import Nodes
 from trainer.models.observations import Observations
 from trainer.models.prior import Prior, build_prior
-from trainer.models.terms.base import Matrix
 
 
 @dataclass(frozen=True)
@@ -18,9 +17,9 @@ class Problem:
     dimensions: Dimensions
     prior: Prior
     tree: tuple[Nodes, ...]  # from the top down to the groups
-    slot_columns: Matrix
-    group_sizes: NDArray[np.integer]
-    trend: tuple[Matrix, Matrix] | None  # see `SharedEffect.trend`
+    slot_columns: Floats
+    group_sizes: Indices
+    trend: tuple[Floats, Floats] | None  # see `SharedEffect.trend`
 
 
 def build_problem(observations: Observations, rank: int | None = None) -> Problem:
@@ -34,7 +33,16 @@ def build_problem(observations: Observations, rank: int | None = None) -> Proble
     if model.effect is None:
         rank = 0
     elif rank is None:
-        rank = choose_rank(columns, len(sizes), slots, observations.panel.audit.rows_used, int(sizes.max()))
-    dimensions = Dimensions(model.likelihood, columns, prior.pooled_columns, len(sizes), slots, min(rank, slots))
+        rank = choose_rank(
+            columns,
+            len(sizes),
+            slots,
+            observations.panel.audit.rows_used,
+            int(sizes.max()),
+            bool(model.dynamics.states),
+        )
+    dimensions = Dimensions(
+        model.row_likelihood, model.dynamics, columns, prior.pooled_columns, len(sizes), slots, min(rank, slots)
+    )
     trend = None if model.effect is None else model.effect.trend(slots)
     return Problem(dimensions, prior, tree, model.slot_columns(np.arange(slots)), sizes, trend)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
+from trainer.array_types import Floats, Indices, Mask
+from trainer.inference.arrays import States
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,17 @@ class SharedPosterior:
 
 @dataclass(frozen=True)
 class SeriesPosterior:
-    """Some series' coefficients and log dispersions."""
+    """Some series' coefficients, scales and states."""
 
-    index: NDArray[np.integer]
+    index: Indices
     mean: Floats  # series x column
     covariance: Floats
     loading: Floats  # series x column x factor: the part of that covariance that comes from the group's factors
     information: Floats  # series x column x column, from the series' own data
-    dispersion_mean: Floats
-    dispersion_sd: Floats
-    unsettled: NDArray[np.bool_]
+    scale_mean: Floats  # series x scale; see `Dynamics`
+    scale_sd: Floats
+    unsettled: Mask
+    states: States | None = None
 
 
 @dataclass(frozen=True)

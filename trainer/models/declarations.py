@@ -8,31 +8,28 @@ import numpy as np
 from trainer.config import ModelConfig
 from trainer.data.schema import Schema
 from trainer.errors import InputError
+from trainer.models import dynamics, options
 from trainer.models.likelihoods import LIKELIHOODS
 from trainer.models.model import Model, SharedEffect
-from trainer.models.options import (
-    SEASONS,
-    check_options,
-    choose_likelihood,
-    elasticity_spreads,
-    fill_defaults,
-    interaction_terms,
-    season_terms,
-)
+from trainer.models.subjects import OFFERS, SALES, Subject
 from trainer.models.terms import price
 from trainer.models.terms.base import Spread, Term, pooled, unpooled
 from trainer.models.terms.covariates import covariate
-from trainer.models.terms.level import baseline, random_walk
+from trainer.models.terms.level import baseline, random_walk, trend
 
 MAX_COLUMNS = 600
-MAX_DEFAULT_STATES = 200
+ELASTICITY_PRIOR = {"elasticity_mean": -2.0, "elasticity_sd": 1.0}  # at the top; `options` has its spreads
+SEASONAL_DAYS = 640  # with less, few weeks of the year are seen twice and a season cannot be told from a drift
 
 
 def elasticity(config: ModelConfig, schema: Schema) -> Model:
     """Elasticities nested in the hierarchy, with an effect for each group and period."""
     if not schema.has_price:
         raise InputError("model=elasticity needs prices. Set data.columns.price, or use model=store.")
-    return _sales_model(fill_defaults(config, period_effects=True), schema)
+    days, span = _extent(schema)
+    if days is not None and options.has_dynamics(config):
+        config = options.fill_defaults(config, weekday=days <= 1, yearly=span >= SEASONAL_DAYS and days < 100)
+    return _sales_model(options.fill_defaults(config, period_effects=True), schema)
 
 
 def store(config: ModelConfig, schema: Schema) -> Model:
@@ -40,30 +37,26 @@ def store(config: ModelConfig, schema: Schema) -> Model:
     days, span = _extent(schema)
     daily = days is not None and days <= 1
     flags = [spec.name for spec in schema.covariates if spec.is_flag][:3]
-    config = fill_defaults(
+    config = options.fill_defaults(
         config,
         period_effects=True,
         weekday=daily,
         yearly=span >= 365,
         day_of_month=daily and span >= 90,
-        level=True,
-        level_every=_periods_in(28, schema),
     )
     by_weekday = [f"{flag}:weekday" for flag in flags] if config.weekday else []
-    return _sales_model(fill_defaults(config, interactions=by_weekday), schema)
+    return _sales_model(options.fill_defaults(config, interactions=by_weekday), schema)
 
 
 def local_level(config: ModelConfig, schema: Schema) -> Model:
     """A random-walk level with weekday, yearly and price effects."""
     days, _ = _extent(schema)
-    config = fill_defaults(
+    config = options.fill_defaults(
         config,
         elasticity_mean=0.0,
         elasticity_sd=10.0,
         weekday=days is not None and days <= 1,
         yearly=days is not None,
-        level=True,
-        level_every=_periods_in(7, schema),
     )
     return _sales_model(config, schema)
 
@@ -76,20 +69,21 @@ def purchase(config: ModelConfig, schema: Schema) -> Model:
         raise InputError(f"model=purchase is Bernoulli. Remove model.likelihood={config.likelihood}.")
     terms = (baseline(0.0, 5.0, pooled(1.0, 0)), price.linear_price(schema.typical_price), *_covariates(schema, 0))
     notes = ("Customers cross the hierarchy, so products are pooled as one group.",) if schema.columns.hierarchy else ()
-    return Model(config, terms, (), LIKELIHOODS["bernoulli"], SharedEffect("customer", Spread(1.0)), notes=notes)
+    budgets = SharedEffect("customer", Spread(1.0))
+    return Model(config, terms, (), LIKELIHOODS["bernoulli"], budgets, subject=OFFERS, notes=notes)
 
 
 @dataclass(frozen=True)
 class Declaration:
     build: Callable[[ModelConfig, Schema], Model]
-    offers: bool = False  # its table has a row an offer, not a row a period
+    subject: Subject = SALES
 
 
 MODELS = {
     "elasticity": Declaration(elasticity),
     "store": Declaration(store),
     "local_level": Declaration(local_level),
-    "purchase": Declaration(purchase, offers=True),
+    "purchase": Declaration(purchase, OFFERS),
 }
 
 
@@ -97,7 +91,7 @@ def declaration(config: ModelConfig) -> Declaration:
     """The named model, once the options that need no data are checked."""
     if config.name not in MODELS:
         raise InputError(f"Unknown model {config.name!r}. Choose one of: {', '.join(MODELS)}.")
-    check_options(config)
+    options.check_options(config)
     return MODELS[config.name]
 
 
@@ -113,11 +107,12 @@ def build_model(config: ModelConfig, schema: Schema) -> Model:
 
 
 def _sales_model(config: ModelConfig, schema: Schema) -> Model:
-    config = fill_defaults(config, elasticity_mean=-2.0, elasticity_sd=1.0, level_every=_periods_in(7, schema))
-    config = fill_defaults(config, interactions=[], **dict.fromkeys((*SEASONS, "level", "period_effects"), False))
+    config = options.fill_defaults(config, **ELASTICITY_PRIOR, interactions=[])
+    config = options.fill_defaults(config, **dict.fromkeys(options.OWN_TERMS, True))
+    config = options.fill_defaults(config, **dict.fromkeys((*options.SEASONS, "period_effects"), False))
     levels = tuple(schema.columns.hierarchy)
     depth = len(levels)
-    likelihood, notes = choose_likelihood(config, schema)
+    likelihood, notes = options.choose_likelihood(config, schema)
     unit = schema.typical_units if likelihood.scale_free else 1.0
 
     terms = [baseline(float(np.log(schema.typical_units / unit)), 5.0, pooled(1.0, depth))]
@@ -125,21 +120,40 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
         terms = [baseline(0.0, 0.0, unpooled(Spread(config.baseline_sd, learned=False), depth))]
     if schema.has_price:
         assert config.elasticity_mean is not None and config.elasticity_sd is not None
-        terms.append(price.elasticity(config.elasticity_mean, config.elasticity_sd, elasticity_spreads(config, levels)))
+        terms.append(
+            price.elasticity(config.elasticity_mean, config.elasticity_sd, options.elasticity_spreads(config, levels))
+        )
     if schema.columns.market:
         if not schema.has_price:
             raise InputError("data.columns.market needs prices. Set data.columns.price, or remove it.")
         terms.append(price.cross_elasticity(depth))
-    covariates, seasons = _covariates(schema, depth), season_terms(config, schema, depth)
-    terms += [*covariates, *interaction_terms(config, covariates, schema, depth), *seasons]
-    if config.level:
-        assert schema.calendar is not None and config.level_every is not None
+    config = options.fill_defaults(config, promotions=schema.columns.regular_price is not None)
+    if config.promotions and not schema.has_price:
+        raise InputError("model.promotions needs prices. Set data.columns.price, or remove it.")
+    terms += price.promotion(depth) if config.promotions else []
+    terms += price.control(depth) if schema.columns.instruments else []
+    covariates, seasons = _covariates(schema, depth), options.season_terms(config, schema, depth)
+    terms += [*covariates, *options.interaction_terms(config, covariates, schema, depth), *seasons]
+    assert schema.calendar is not None
+    states = [dynamics.shocks()] if config.shocks else []
+    if config.level and config.level_every is not None:
         terms.append(random_walk(schema.calendar, config.level_every, depth))
+    elif config.level:
+        states.insert(0, dynamics.level(schema.calendar))
+        terms += [trend(schema.calendar, depth)]
+    own = dynamics.Dynamics(tuple(states), bool(config.outliers))
 
     effect = SharedEffect("period", Spread(0.2), Spread(0.02)) if config.period_effects else None
     if effect is not None and config.period_effect_sd is not None:
         effect = SharedEffect("period", Spread(config.period_effect_sd, learned=False))
-    return Model(replace(config, likelihood=likelihood.name), tuple(terms), levels, likelihood, effect, unit, notes)
+    given_sale = schema.zeros_omitted or (schema.prices_carried and bool(own))
+    if given_sale:
+        cause = "No row has zero units (data.zeros)" if schema.zeros_omitted else "Periods without a sale have no price"
+        notes += (f"{cause}, so rows are fitted given that something sold. Forecasts are of demand, zeros included.",)
+    config = replace(config, likelihood=likelihood.name)
+    return Model(
+        config, tuple(terms), levels, likelihood, effect, unit, notes=notes, dynamics=own, given_sale=given_sale
+    )
 
 
 def _covariates(schema: Schema, depth: int) -> list[Term]:
@@ -152,10 +166,3 @@ def _extent(schema: Schema) -> tuple[float | None, float]:
     assert schema.calendar is not None
     days = schema.calendar.days
     return days, (days or 0.0) * schema.calendar.length
-
-
-def _periods_in(days: int, schema: Schema) -> int:
-    """Periods between a level's states: this many days (integer periods count as days), or more on a long calendar."""
-    assert schema.calendar is not None
-    periods = max(1, round(days / (schema.calendar.days or 1.0)))
-    return max(periods, -(-schema.calendar.length // MAX_DEFAULT_STATES))

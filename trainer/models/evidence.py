@@ -6,16 +6,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices
 from trainer.config import ReadOptions
-from trainer.data.arrays import to_numpy
+from trainer.data.arrow import to_numpy
+from trainer.data.formats.sources import Source
 from trainer.data.hierarchy import Tree
-from trainer.data.keys import match
+from trainer.data.ids import match
 from trainer.data.panel import Panel
-from trainer.data.requests import read_keyed
-from trainer.data.sources import Source
+from trainer.data.query_tables import read_keyed
 from trainer.errors import InputError
 from trainer.models.model import Model
-from trainer.models.prior import Vector
 
 LEAST_ERROR = 1e-9  # smaller ones would overflow single precision
 
@@ -24,8 +24,8 @@ LEAST_ERROR = 1e-9  # smaller ones would overflow single precision
 class Evidence:
     """An array for each level from the top down, then one for the series. Precision 0 is no evidence."""
 
-    precision: tuple[Vector, ...]
-    value: tuple[Vector, ...]
+    precision: tuple[Floats, ...]
+    value: tuple[Floats, ...]
 
 
 def read_evidence(source: Source, options: ReadOptions, model: Model, panel: Panel, tree: Tree) -> Evidence:
@@ -80,7 +80,7 @@ def read_evidence(source: Source, options: ReadOptions, model: Model, panel: Pan
     return Evidence(tuple(precisions), tuple(values))
 
 
-def _find(table: pa.Table, rows: NDArray[np.intp], members: pa.Table, columns: list[str]) -> NDArray[np.integer]:
+def _find(table: pa.Table, rows: NDArray[np.intp], members: pa.Table, columns: list[str]) -> Indices:
     if not columns:
         return np.zeros(len(rows), np.int32)
     found = match(table, members, columns)[rows]

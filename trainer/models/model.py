@@ -1,18 +1,23 @@
 """The declaration from which the engine's arrays, the NumPyro program and the forecasts all derive.
 
-eta[i, t] = x[i, t] . theta[i] + effect[group(i), slot(t)] + log(availability[i, t])
+eta[i, t] = x[i, t] . theta[i] + effect[group(i), slot(t)] + states[i, t] + log(availability[i, t])
 theta[i] ~ Normal(mean[group(i)], Sigma)        mean[node] ~ Normal(mean[parent(node)], Sigma[level])
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices, Mask
 from trainer.config import ModelConfig
+from trainer.models.dynamics import Dynamics
 from trainer.models.likelihoods.base import Likelihood
-from trainer.models.terms.base import NO_SPREAD, Inputs, Matrix, Spread, Term
+from trainer.models.likelihoods.truncation import GivenSale
+from trainer.models.subjects import SALES, Subject
+from trainer.models.terms.base import NO_SPREAD, Inputs, Spread, Term
 from trainer.models.terms.price import ELASTICITY
 
 TREND_WAVES = 16
@@ -30,7 +35,7 @@ class SharedEffect:
     spread: Spread
     drift: Spread = NO_SPREAD
 
-    def trend(self, slots: int) -> tuple[Matrix, Matrix]:
+    def trend(self, slots: int) -> tuple[Floats, Floats]:
         """Orthonormal waves (slot x wave), and the variance of each when the step is 1."""
         frequency = np.pi * np.arange(1, min(slots, TREND_WAVES + 1) if self.drift.value else 1) / slots
         waves = np.sqrt(2 / slots) * np.cos((np.arange(slots)[:, None] + 0.5) * frequency)
@@ -39,7 +44,7 @@ class SharedEffect:
 
 @dataclass(frozen=True)
 class Model:
-    """Terms come in the order of their columns: the baseline, those by row, then those by slot."""
+    """Terms are put in the order of `design_matrix`, whatever the order in which they are given."""
 
     config: ModelConfig  # with the defaults that the data settled filled in
     terms: tuple[Term, ...]
@@ -47,13 +52,25 @@ class Model:
     likelihood: Likelihood
     effect: SharedEffect | None = None
     unit: float = 1.0  # the likelihood sees units divided by this
+    subject: Subject = SALES
     notes: tuple[str, ...] = ()  # choices made from the data, for the log
+    dynamics: Dynamics = Dynamics()
+    given_sale: bool = False  # only rows with a sale are fitted
+
+    def __post_init__(self) -> None:
+        ordered = sorted(self.terms, key=lambda term: (term.by_slot is not None, term.by_row is not None))
+        object.__setattr__(self, "terms", tuple(ordered))
 
     @cached_property
     def spans(self) -> tuple[slice, ...]:
         """Each term's columns."""
         ends = np.cumsum([len(term.columns) for term in self.terms]).tolist()
         return tuple(slice(end - len(term.columns), end) for term, end in zip(self.terms, ends, strict=True))
+
+    @property
+    def row_likelihood(self) -> Likelihood:
+        """That of the rows that are fitted."""
+        return GivenSale(self.likelihood) if self.given_sale else self.likelihood
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -65,23 +82,37 @@ class Model:
         span = self.span(ELASTICITY)
         return None if span is None else span.start
 
+    @property
+    def shown(self) -> Mask:
+        """The columns that users see. The steps of a random walk mean nothing one by one."""
+        return np.array([term.steps_beyond is None and not term.hidden for term in self.terms for _ in term.columns])
+
+    @property
+    def of_pricing(self) -> Mask:
+        """The columns that are 0 for a price that is chosen to last."""
+        return np.array([term.of_pricing for term in self.terms for _ in term.columns])
+
     def span(self, name: str) -> slice | None:
         """The columns of the term with this name."""
         return next((span for term, span in zip(self.terms, self.spans, strict=True) if term.name == name), None)
 
-    def row_columns(self, inputs: Inputs) -> Matrix:
+    def row_columns(self, inputs: Inputs) -> Floats:
         return _side_by_side([term.by_row(inputs) for term in self.terms if term.by_row], len(inputs.slot))
 
-    def slot_columns(self, slots: NDArray[np.integer]) -> Matrix:
+    def slot_columns(self, slots: Indices) -> Floats:
         return _side_by_side([term.by_slot(slots) for term in self.terms if term.by_slot], len(slots))
 
-    def design(self, inputs: Inputs) -> Matrix:
-        """`x`: a row for each input row and a column for each coefficient."""
-        slots, position = np.unique(inputs.slot, return_inverse=True)
-        ones = np.ones((len(position), 1), np.float32)
-        return np.hstack([ones, self.row_columns(inputs), self.slot_columns(slots)[position]])
+    def design(self, slot: Indices, row_columns: Floats) -> Floats:
+        """`x` in some rows, which may lie along several axes: their slots, and their columns of the terms by row."""
+        slots, position = np.unique(slot, return_inverse=True)
+        return design_matrix(row_columns, self.slot_columns(slots)[position])
 
-    def to_user(self) -> Matrix:
+    def level_design(self, slots: Indices) -> Floats:
+        """`x` with only the baseline and the terms that move it."""
+        design = self.design(slots, np.zeros((len(slots), sum(len(t.columns) for t in self.terms if t.by_row))))
+        return design * (~self.shown | (np.arange(design.shape[1]) == 0))
+
+    def to_user(self) -> Floats:
         """The matrix that turns coefficients into effects in the user's units."""
         matrix = np.eye(len(self.columns))
         for term, span in zip(self.terms, self.spans, strict=True):
@@ -90,5 +121,12 @@ class Model:
         return matrix
 
 
-def _side_by_side(parts: list[Matrix], rows: int) -> Matrix:
+def design_matrix(row_columns: Any, slot_columns: Any, xp: ModuleType = np, axis: int = -1) -> Any:
+    """The one layout of `x`, on hosts and on devices: the baseline's 1, the columns by row, then those by slot."""
+    shape = list(row_columns.shape)
+    shape[axis] = 1
+    return xp.concatenate([xp.ones(shape, row_columns.dtype), row_columns, slot_columns], axis=axis)
+
+
+def _side_by_side(parts: list[Floats], rows: int) -> Floats:
     return np.concatenate([np.empty((rows, 0), np.float32), *parts], axis=1, dtype=np.float32)

@@ -1,18 +1,24 @@
 """A panel as a model sees it: what the engine and the NumPyro program are both fitted to."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices, Mask, Records
+from trainer.data.calendar import Calendar
 from trainer.data.hierarchy import Tree
-from trainer.data.panel import Panel
+from trainer.data.panel import Panel, Rows
+from trainer.models.absence import FACTS, Absence, Sales, find_absence, surprise_of
 from trainer.models.evidence import Evidence
 from trainer.models.model import Model
-from trainer.models.rivals import RivalPrices
-from trainer.models.terms.base import Inputs, Matrix
+from trainer.models.pricing.first_stage import FirstStage, Priced
+from trainer.models.pricing.promotions import cuts_of, dip_periods, regular_prices, window_of
+from trainer.models.pricing.rivals import RivalPrices
+from trainer.models.terms.base import Inputs
+from trainer.models.terms.price import CONTROL
 
 VALUES_AT_ONCE = 1 << 21  # rows x columns: enough to amortise a read, too few to matter to a memory budget
 
@@ -21,13 +27,22 @@ VALUES_AT_ONCE = 1 << 21  # rows x columns: enough to amortise a read, too few t
 class ModelRows:
     """The rows of some series, one series after another."""
 
-    counts: NDArray[np.integer]  # rows a series
-    slot: NDArray[np.integer]
-    units: NDArray[np.floating]  # in the model's unit
-    log_price: NDArray[np.floating] | None
-    columns: Matrix  # of the terms by row
-    offset: NDArray[np.floating] | None
-    censored: NDArray[np.bool_] | None
+    counts: Indices  # rows a series
+    slot: Indices
+    units: Floats  # in the model's unit
+    log_price: Floats | None
+    columns: Floats  # of the terms by row
+    offset: Floats | None
+    censored: Mask | None
+    absence: Records | None = None  # `absence.FACTS` of each series, in a model that looks for it
+
+
+def _offset(rows: Rows, calendar: Calendar | None) -> Floats | None:
+    """The log of the time on sale, in average periods."""
+    if calendar is None or not calendar.has_lengths:
+        return None if rows.availability is None else np.log(rows.availability)
+    on_sale = 1 if rows.availability is None else rows.availability
+    return np.log(on_sale * calendar.lengths(rows.slot)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -37,7 +52,9 @@ class Observations:
     tree: Tree
     rivals: RivalPrices | None = None
     evidence: Evidence | None = None
-    all_price_totals: Matrix | None = None  # `price_totals` summed over processes, when there are several
+    all_price_totals: Floats | None = None  # `price_totals` summed over processes, when there are several
+    closed: Mask | None = None  # group x slot: nothing sold, and not by chance
+    first_stage: FirstStage | None = None
 
     @property
     def slots(self) -> int:
@@ -48,38 +65,135 @@ class Observations:
     def row_width(self) -> int:
         return sum(len(term.columns) for term in self.model.terms if term.by_row)
 
-    def of(self, series: NDArray[np.integer]) -> ModelRows:
-        """The rows of series that this process owns."""
-        facts, rows = self.panel.facts, self.panel.rows.take(series)
-        own = np.searchsorted(facts.index, series)
-        counts = facts.n_obs[own]
-        centre = np.repeat(facts.mean_log_price[own].astype(np.float32), counts)
-        rival_index = None
-        if self.rivals is not None and rows.log_price is not None:
-            rival_index = self.rivals.index(rows.series, rows.slot, rows.log_price - centre)
+    def of(self, series: Indices) -> ModelRows:
+        """The rows that are fitted, of series that this process owns."""
+        rows, inputs, counts, absence = self._fitted_rows(series)
+        if self.first_stage is not None:
+            own = np.searchsorted(self.panel.facts.index, series)
+            inputs = replace(inputs, controls=self.first_stage.columns(own, self._priced(rows, inputs, counts)))
         return ModelRows(
             counts=counts,
             slot=rows.slot,
             units=rows.units / np.float32(self.model.unit),
             log_price=rows.log_price,
-            columns=self.model.row_columns(Inputs(rows.slot, rows.log_price, centre, rows.covariates, rival_index)),
-            offset=None if rows.availability is None else np.log(rows.availability),
+            columns=self.model.row_columns(inputs),
+            offset=_offset(rows, self.panel.schema.calendar),
             censored=rows.stockout,
+            absence=absence,
         )
 
+    def priced_chunks(self) -> Iterator[Priced]:
+        """This process's rows, as the first stage needs them."""
+        return (self._priced(*self._fitted_rows(series)[:3]) for series in self.own_chunks())
+
+    def read(self, series: Indices) -> Rows:
+        """All rows of these series; in a model of promotions, with every regular price filled in."""
+        rows, calendar = self.panel.rows.take(series), self.panel.schema.calendar
+        if not self.model.config.promotions or rows.log_price is None or calendar is None:
+            return replace(rows, log_regular_price=None)
+        regular = regular_prices(rows.series, rows.log_price, rows.log_regular_price, window_of(calendar))
+        return replace(rows, log_regular_price=regular)
+
+    def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
+        facts, rows, calendar = self.panel.facts, self.read(series), self.panel.schema.calendar
+        own = np.searchsorted(facts.index, series)
+        counts, absence = facts.n_obs[own], None
+        if self.model.dynamics:
+            found = self._absence(rows, counts, own)
+            dropped, absence = found.rows, found.facts
+            if self.model.given_sale:  # a series that never sold keeps its rows, so that it has some
+                dropped = dropped | (rows.units == 0) & np.repeat(facts.total_units[own] > 0, counts)
+            if dropped.any():
+                counts, rows = (
+                    np.add.reduceat(~dropped, np.cumsum(counts) - counts, dtype=counts.dtype),
+                    _without(rows, dropped),
+                )
+        centre = np.repeat(facts.mean_log_price[own].astype(np.float32), counts)
+        inputs = Inputs(rows.slot, rows.log_price, centre, rows.covariates)
+        if self.rivals is not None and rows.log_price is not None:
+            inputs = replace(inputs, rival_index=self.rivals.index(rows.series, rows.slot, rows.log_price - centre))
+        if rows.log_regular_price is not None and rows.log_price is not None and calendar is not None:
+            cut = rows.log_price - rows.log_regular_price
+            inputs = replace(inputs, cuts=cuts_of(rows.series, rows.slot, cut, dip_periods(calendar)))
+        return rows, inputs, counts, absence
+
+    def _priced(self, rows: Rows, inputs: Inputs, counts: Indices) -> Priced:
+        assert rows.log_price is not None
+        design = self.model.design(rows.slot, self.model.row_columns(inputs))
+        others = np.array([not name.startswith(CONTROL) for name in self.model.columns]) & self.model.shown
+        others[self.model.elasticity] = False
+        log_units = np.log(rows.units / self._item + 0.5)
+        return Priced(counts, rows.slot, rows.instruments, rows.log_price, log_units, design[:, others])
+
     @cached_property
-    def price_totals(self) -> Matrix:
+    def _absence_facts(self) -> Records:
+        """Of this process's series, filled in as they are first read."""
+        return np.zeros(len(self.panel.facts.index), FACTS)
+
+    def _absence(self, rows: Rows, counts: Indices, own: Indices) -> Absence:
+        """Series that are known to have none are not searched again."""
+        absent, doubtful = np.zeros(len(rows.slot), bool), self._absence_facts["present"][own] < counts
+        if doubtful.any():
+            searched = np.repeat(doubtful, counts)
+            found = self._find_absence(rows if doubtful.all() else _without(rows, ~searched), counts[doubtful])
+            absent[searched], self._absence_facts[own[doubtful]] = found.rows, found.facts
+        return Absence(absent, self._absence_facts[own])
+
+    def _find_absence(self, rows: Rows, counts: Indices) -> Absence:
+        calendar = self.panel.schema.calendar
+        assert calendar is not None
+        closed = everywhere = np.zeros(len(rows.slot), bool)
+        if self.closed is not None and self.closed.any():
+            closed, everywhere = (
+                self.closed[self.tree.group[rows.series], rows.slot],
+                np.asarray(self.closed.all(axis=0))[rows.slot],
+            )
+        sales = Sales(counts, rows.slot, rows.units / self._item, rows.log_price, _exposure(rows))
+        return find_absence(sales, closed, everywhere, weekly=calendar.days in (None, 1))
+
+    @property
+    def _item(self) -> np.float32:
+        """Weights and volumes have no unit to count in, so a tenth of the typical sale stands for one."""
+        return np.float32(self.model.unit / 10 if self.model.likelihood.scale_free else 1)
+
+    def closure_totals(self) -> Floats:
+        """For each group and slot, this process's rows with a sale and the surprise of its zeros."""
+        facts, totals = self.panel.facts, np.zeros((2, (self.tree.group.max() + 1) * self.slots), np.float32)
+        for series in self.own_chunks():
+            rows, own = self.panel.rows.take(series), np.searchsorted(facts.index, series)
+            first, counts = int(self.tree.group[series].min()), facts.n_obs[own]
+            cell = np.repeat((self.tree.group[series] - first).astype(np.int64) * self.slots, counts) + rows.slot
+            zero = rows.units == 0
+            rate = np.repeat(facts.total_units[own] / counts / self._item, counts)[zero] * _exposure(rows)[zero]
+            for total, sums in zip(
+                totals, (np.bincount(cell[~zero]), np.bincount(cell[zero], surprise_of(rate))), strict=True
+            ):
+                total[first * self.slots :][: len(sums)] += sums
+        return totals.reshape(2, -1, self.slots)
+
+    def drift_totals(self) -> Floats:
+        """The sums whose ratio is the change of log price over the calendar, along a line that all series share."""
+        facts, totals = self.panel.facts, np.zeros(2)
+        for series in self.own_chunks():
+            rows, own = self.panel.rows.take(series), np.searchsorted(facts.index, series)
+            time, counts = rows.slot / max(self.slots - 1, 1), facts.n_obs[own]
+            time -= np.repeat(np.add.reduceat(time, np.cumsum(counts) - counts) / counts, counts)
+            totals += np.array([0 if rows.log_price is None else time @ rows.log_price, time @ time])
+        return totals
+
+    @cached_property
+    def price_totals(self) -> Floats:
         """For each group, the number of this process's series and the sum of their mean log prices."""
         facts, group = self.panel.facts, self.tree.group
         return np.stack([np.bincount(group[facts.index], of, group.max() + 1) for of in (None, facts.mean_log_price)])
 
-    def price_level(self, series: NDArray[np.integer]) -> NDArray[np.floating]:
+    def price_level(self, series: Indices) -> Floats:
         """How dear each series is for its group, in log price."""
         facts, totals = self.panel.facts, self.price_totals if self.all_price_totals is None else self.all_price_totals
         count, total = totals[:, self.tree.group[series]]
         return facts.mean_log_price[np.searchsorted(facts.index, series)] - total / count
 
-    def evidence_on(self, members: NDArray[np.integer], level: int = -1) -> tuple[Matrix, Matrix]:
+    def evidence_on(self, members: Indices, level: int = -1) -> tuple[Floats, Floats]:
         """The precision and value of a direct observation of each coefficient; zero precision where there is none.
 
         Level 0 is the top of the hierarchy, and -1 the series.
@@ -95,3 +209,14 @@ class Observations:
         facts = self.panel.facts
         chunk = np.cumsum(facts.n_obs, dtype=np.int64) * (1 + self.row_width) // VALUES_AT_ONCE
         yield from (part for part in np.split(facts.index, np.flatnonzero(np.diff(chunk)) + 1) if len(part))
+
+
+def _exposure(rows: Rows) -> Floats:
+    exposure = np.ones_like(rows.units) if rows.availability is None else np.minimum(rows.availability, 1)
+    return exposure if rows.stockout is None else exposure * ~rows.stockout
+
+
+def _without(rows: Rows, dropped: Mask) -> Rows:
+    return replace(
+        rows, **{name: values[~dropped] for name, values in vars(rows).items() if values is not None and len(values)}
+    )

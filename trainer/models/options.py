@@ -7,12 +7,17 @@ from typing import Any
 from trainer.config import ModelConfig
 from trainer.data.schema import Schema
 from trainer.errors import InputError
+from trainer.models.holiday_dates import check_region
 from trainer.models.likelihoods import LIKELIHOODS
 from trainer.models.likelihoods.base import Likelihood
 from trainer.models.terms import seasons
-from trainer.models.terms.base import NO_SPREAD, Spread, Term, pooled
+from trainer.models.terms.base import NO_SPREAD, Spread, Term
 from trainer.models.terms.covariates import interaction
+from trainer.models.terms.holidays import holiday_terms
 
+OWN_TERMS = ("level", "shocks", "outliers")
+# Real elasticities differ by less. A few products marked down as they run out would otherwise undo the pooling.
+MAX_ELASTICITY_SPREAD = 2.0
 SEASONS = {"weekday": seasons.weekday, "yearly": seasons.yearly, "day_of_month": seasons.day_of_month}
 
 
@@ -27,11 +32,18 @@ def check_options(config: ModelConfig) -> None:
         raise InputError(f"model.elasticity_mean must be a number, not {config.elasticity_mean}.")
     if not all(0 <= spread < math.inf for spread in config.elasticity_spreads or ()):
         raise InputError(f"model.elasticity_spreads must be 0 or more, not {config.elasticity_spreads}.")
+    if config.holidays is not None:
+        check_region(config.holidays)
 
 
 def fill_defaults(config: ModelConfig, **defaults: Any) -> ModelConfig:
     """Set the options that the user left at None."""
     return replace(config, **{key: value for key, value in defaults.items() if getattr(config, key) is None})
+
+
+def has_dynamics(config: ModelConfig) -> bool:
+    """A user who turns them all off asks for the plain regression, with no further terms."""
+    return any(getattr(config, key) is not False for key in OWN_TERMS)
 
 
 def choose_likelihood(config: ModelConfig, schema: Schema) -> tuple[Likelihood, tuple[str, ...]]:
@@ -51,7 +63,8 @@ def elasticity_spreads(config: ModelConfig, levels: tuple[str, ...]) -> tuple[Sp
     names = ("global", *levels, "series")
     if config.elasticity_level not in names:
         raise InputError(f"model.elasticity_level is {config.elasticity_level!r}. Choose one of: {', '.join(names)}.")
-    spreads = pooled(0.4, len(levels))
+    most = MAX_ELASTICITY_SPREAD if has_dynamics(config) else 1e30
+    spreads = (Spread(0.4, bounds=(1e-30, most)),) * (len(levels) + 1)
     if config.elasticity_spreads is not None:
         if len(config.elasticity_spreads) != len(spreads):
             raise InputError(
@@ -64,7 +77,7 @@ def elasticity_spreads(config: ModelConfig, levels: tuple[str, ...]) -> tuple[Sp
 
 
 def season_terms(config: ModelConfig, schema: Schema, depth: int) -> list[Term]:
-    return [_season(name, schema, depth) for name in SEASONS if getattr(config, name)]
+    return [_season(name, schema, depth) for name in SEASONS if getattr(config, name)] + holiday_terms(schema, depth)
 
 
 def interaction_terms(config: ModelConfig, covariates: list[Term], schema: Schema, depth: int) -> list[Term]:

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Mask
+from trainer.models.dynamics import DISPERSION, Scale
 from trainer.models.model import Model
 from trainer.models.terms.base import Spread
 
-Vector = NDArray[np.floating]
 LOG_SPREAD_SD = 1.0  # of the log-normal prior on a learned spread: wide, yet it keeps the spread off zero
-DISPERSION_SPREAD = Spread(0.5)
+LOG_SCALE_SPREAD = float(np.log(0.5))
+FIRM_SPREAD_SD = 0.5  # for the sizes of states and spikes: where there are none, the data say nothing of their spread
+MIN_SCALE_SPREAD = 0.1  # a smaller one changes no interval, and takes many epochs to settle
+MAX_DISPERSION_SPREAD = 2.0  # a factor of 50 either way covers 95% of series
+MAX_STATE_SPREAD = 1.0  # wider, the size of a state that is not there would rest on the few series that seem to have it
 FIXED = -1
 
 
@@ -21,34 +26,37 @@ class Spreads:
     """Some sds: `exp(hyper[index])`, or `fixed` where the index is FIXED."""
 
     index: NDArray[np.int64]
-    fixed: Vector
+    fixed: Floats
 
     def at(self, hyper: Any, xp: ModuleType = np) -> Any:
         return xp.where(self.index == FIXED, self.fixed, xp.exp(xp.append(hyper, 0.0)[self.index]))
 
     @property
-    def varies(self) -> NDArray[np.bool_]:
+    def varies(self) -> Mask:
         return (self.index != FIXED) | (self.fixed > 0)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Hyperparameters are log spreads, the inverse tanh of a correlation, a slope and the typical log dispersion."""
+    """Hyperparameters are log spreads, the inverse tanh of a correlation, a slope and the typical scales."""
 
-    top_mean: Vector
-    top_sd: Vector
+    top_mean: Floats
+    top_sd: Floats
     levels: tuple[Spreads, ...]  # hierarchy levels, then the series
     effect: Spreads | None  # the shared effect's spread and drift
     # Positions in the hyperparameters. The correlation is between series, of columns 0 and 1.
     correlation: int | None
     slope: int | None  # of the baseline on a series' price level; it comes and goes with the correlation
-    dispersion_mean: int | None
-    dispersion_spread: int | None
+    guarded: int | None  # the series' spread of elasticities, where weak data may not narrow it
+    scales: tuple[Scale, ...]  # each series' own; see `Dynamics`
+    scale_means: NDArray[np.int64]  # FIXED for the dispersion of a likelihood that has none
+    scale_spreads: NDArray[np.int64]
     hyper_names: tuple[str, ...]
-    hyper_mean: Vector  # each has an independent Normal prior
-    hyper_sd: Vector
+    hyper_mean: Floats  # each has an independent Normal prior
+    hyper_sd: Floats
+    hyper_bounds: Floats  # the lowest and the highest that SVI lets each take
 
-    def covariance(self, level: int, hyper: Vector) -> Vector:
+    def covariance(self, level: int, hyper: Floats) -> Floats:
         """Sigma: how children vary around their parent at a level. Level -1 is the series'."""
         sd = self.levels[level].at(hyper)
         covariance = np.diag(sd**2)
@@ -56,7 +64,7 @@ class Prior:
             covariance[0, 1] = covariance[1, 0] = np.tanh(hyper[self.correlation]) * sd[0] * sd[1]
         return covariance
 
-    def covariance_slopes(self, level: int, hyper: Vector) -> tuple[NDArray[np.int64], Vector]:
+    def covariance_slopes(self, level: int, hyper: Floats) -> tuple[NDArray[np.int64], Floats]:
         """The hyperparameters that a level's Sigma depends on, and its derivative in each."""
         index, covariance = self.levels[level].index, self.covariance(level, hyper)
         positions = np.unique(index[index != FIXED])
@@ -68,7 +76,7 @@ class Prior:
             return np.append(positions, self.correlation), np.concatenate([slopes, slope[None]])  # type: ignore[arg-type]
         return positions, slopes
 
-    def for_any_price_level(self, hyper: Vector, variance: float) -> Vector:
+    def for_any_price_level(self, hyper: Floats, variance: float) -> Floats:
         """The hyperparameters for a series whose price level is not used: the baseline's spread takes in the slope."""
         hyper = hyper.copy()
         if self.slope is not None:
@@ -81,11 +89,20 @@ class Prior:
     def _correlates(self, level: int) -> bool:
         return self.correlation is not None and level in (-1, len(self.levels) - 1)
 
+    def scale_prior(self, hyper: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+        """The mean and sd of a series' scales. One that is not learned is a standard normal that nothing reads."""
+        padded = xp.append(hyper, 0.0)
+        return padded[self.scale_means], xp.exp(padded[self.scale_spreads])
+
     @property
-    def is_log_spread(self) -> NDArray[np.bool_]:
+    def dispersion_mean(self) -> int | None:
+        return None if self.scale_means[DISPERSION] == FIXED else int(self.scale_means[DISPERSION])
+
+    @property
+    def is_log_spread(self) -> Mask:
+        others = [at for at, scale in zip(self.scale_means, self.scales, strict=True) if not scale.is_log_sd]
         return np.array(
-            [at not in (self.correlation, self.slope, self.dispersion_mean) for at in range(len(self.hyper_names))],
-            bool,
+            [at not in (self.correlation, self.slope, *others) for at in range(len(self.hyper_names))], bool
         )
 
     @property
@@ -95,14 +112,16 @@ class Prior:
 
 
 def build_prior(model: Model) -> Prior:
-    hypers: list[tuple[str, float, float]] = []
+    hypers: list[tuple[str, float, float, float, float]] = []
 
-    def add(name: str, mean: float, sd: float) -> int:
-        hypers.append((name, mean, sd))
+    def add(name: str, mean: float, sd: float, low: float = -np.inf, high: float = np.inf) -> int:
+        hypers.append((name, mean, sd, low, high))
         return len(hypers) - 1
 
     def place(name: str, spread: Spread) -> int:
-        return add(name, float(np.log(spread.value)), LOG_SPREAD_SD) if spread.learned else FIXED
+        if not spread.learned:
+            return FIXED
+        return add(name, float(np.log(spread.value)), LOG_SPREAD_SD, *np.log(spread.bounds))
 
     levels = []
     for depth, level in enumerate((*model.levels, "series")):
@@ -114,7 +133,7 @@ def build_prior(model: Model) -> Prior:
         fixed = [term.spreads[depth].value for term in model.terms for _ in term.columns]
         levels.append(Spreads(np.array(index), np.array(fixed)))
 
-    effect = correlation = slope = dispersion_mean = dispersion_spread = None
+    effect = correlation = slope = None
     if model.effect is not None:
         name, spread, drift = model.effect.name, model.effect.spread, model.effect.drift
         places = [place(f"spread[{name}]", spread), place(f"drift[{name}]", drift)]
@@ -122,10 +141,25 @@ def build_prior(model: Model) -> Prior:
     if model.config.correlated and model.elasticity == 1 and FIXED not in levels[-1].index[:2]:
         correlation = add("correlation[baseline, elasticity]", 0.0, 0.8)
         slope = add("slope[baseline, price level]", 0.0, 1.0)
-    if (dispersion := model.likelihood.dispersion_name) is not None:
-        dispersion_mean = add(dispersion, *model.likelihood.dispersion_prior)
-        dispersion_spread = place(f"spread[series, log {dispersion}]", DISPERSION_SPREAD)
+    scales = model.dynamics.scales(model.likelihood)
+    scale_places = np.full((2, len(scales)), FIXED)
+    for at, scale in enumerate(scales):
+        if scale.name is not None:
+            sd, most = (
+                (LOG_SPREAD_SD, MAX_DISPERSION_SPREAD) if at == DISPERSION else (FIRM_SPREAD_SD, MAX_STATE_SPREAD)
+            )
+            scale_places[:, at] = (
+                add(scale.name, scale.mean, scale.sd, max(scale.bounds[0], scale.least_typical), scale.bounds[1]),
+                add(
+                    scale.spread_name,
+                    LOG_SCALE_SPREAD,
+                    sd,
+                    np.log(MIN_SCALE_SPREAD) if model.dynamics else -np.inf,
+                    np.log(most),
+                ),
+            )
 
+    numbers = np.array([rest for _, *rest in hypers]).reshape(-1, 4).T
     return Prior(
         top_mean=np.array([term.mean for term in model.terms for _ in term.columns]),
         top_sd=np.array([term.sd for term in model.terms for _ in term.columns]),
@@ -133,15 +167,20 @@ def build_prior(model: Model) -> Prior:
         effect=effect,
         correlation=correlation,
         slope=slope,
-        dispersion_mean=dispersion_mean,
-        dispersion_spread=dispersion_spread,
-        hyper_names=tuple(name for name, _, _ in hypers),
-        hyper_mean=np.array([mean for _, mean, _ in hypers]),
-        hyper_sd=np.array([sd for _, _, sd in hypers]),
+        guarded=int(levels[-1].index[1])
+        if model.dynamics and model.elasticity == 1 and levels[-1].index[1] != FIXED
+        else None,
+        scales=scales,
+        scale_means=scale_places[0],
+        scale_spreads=scale_places[1],
+        hyper_names=tuple(name for name, *_ in hypers),
+        hyper_mean=numbers[0],
+        hyper_sd=numbers[1],
+        hyper_bounds=numbers[2:],
     )
 
 
-def in_user_units(model: Model, prior: Prior, hyper: Vector) -> Vector:
+def in_user_units(model: Model, prior: Prior, hyper: Floats) -> Floats:
     """Hyperparameter x value, as users read them. A numeric covariate's spreads are per unit of it."""
     at = np.arange(len(hyper))[:, None]
     values = np.select([at == prior.correlation, at == prior.slope], [np.tanh(hyper), hyper], np.exp(hyper))

@@ -7,22 +7,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax, nn
 from numpy.typing import NDArray
 
+from trainer.array_types import Indices
+from trainer.models.dynamics import DISPERSION, SPIKE_SCALES, Dynamics
 from trainer.models.likelihoods.base import Likelihood
 from trainer.models.likelihoods.censoring import log_prob_censored
 from trainer.models.model import Model
 from trainer.models.prior import FIXED, Prior, Spreads, build_prior
 from trainer.models.program_data import ProgramData
 
-COEFFICIENTS, LOG_DISPERSION = "coefficients", "log_dispersion"
-TYPICAL_DISPERSION, DISPERSION_SPREAD = "typical_log_dispersion", "dispersion_log_spread"
+COEFFICIENTS, INNOVATIONS = "coefficients", "state_innovations"
 CORRELATION, SLOPE = "atanh_correlation", "price_level_slope"
 
 
@@ -32,7 +32,7 @@ class Stage:
 
     site: str
     plate: str
-    parent: NDArray[np.integer]
+    parent: Indices
     spreads: Spreads
     spread_site: str
 
@@ -42,20 +42,35 @@ class Stage:
 
 
 class Observed(dist.Distribution):
-    """A `Likelihood` as a distribution to condition on. If `censored`, demand was at least the value."""
+    """A `Likelihood` as a distribution to condition on. If `censored`, demand was at least the value.
+
+    With `spikes`, the last two scales are their log odds and log size.
+    """
 
     support = dist.constraints.real
-    pytree_data_fields = ("eta", "log_dispersion")
-    pytree_aux_fields = ("likelihood", "censored")
+    pytree_data_fields = ("eta", "scales")
+    pytree_aux_fields = ("likelihood", "censored", "spikes")
 
-    def __init__(self, likelihood: Likelihood, eta: Array, log_dispersion: Array, censored: bool) -> None:
-        self.likelihood, self.eta, self.log_dispersion, self.censored = likelihood, eta, log_dispersion, censored
+    def __init__(self, likelihood: Likelihood, eta: Array, scales: Array, censored: bool, spikes: bool) -> None:
+        self.likelihood, self.eta, self.scales, self.censored, self.spikes = likelihood, eta, scales, censored, spikes
         super().__init__(jnp.shape(eta))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        if self.censored:
-            return log_prob_censored(self.likelihood, value, self.eta, self.log_dispersion, jnp.array(True))
-        return self.likelihood.log_prob(value, self.eta, self.log_dispersion)
+        ordinary, spike = self.parts(value)
+        return ordinary if spike is None else jnp.logaddexp(ordinary, spike)
+
+    def parts(self, value: Any) -> tuple[Array, Array | None]:
+        """The log probability of the value as an ordinary sale, and as a spike."""
+        dispersion, censored = self.scales[..., DISPERSION], jnp.array(True) if self.censored else None
+        if censored is None:
+            ordinary = self.likelihood.log_prob(value, self.eta, dispersion)
+        else:
+            ordinary = log_prob_censored(self.likelihood, value, self.eta, dispersion, censored)
+        if not self.spikes:
+            return ordinary, None
+        log_odds = jnp.minimum(self.scales[..., -2], SPIKE_SCALES[0].bounds[1])
+        spike = self.likelihood.spike(value, self.eta + self.scales[..., -1], censored)[0]
+        return ordinary + nn.log_sigmoid(-log_odds), spike + nn.log_sigmoid(log_odds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +81,15 @@ class Program:
     data: ProgramData
 
     def __call__(self) -> None:
-        eta, log_dispersion = self.latents()
+        eta, scales = self.latents()
         for site, plate, censored in (("units", "rows", False), ("sold_out", "sold-out rows", True)):
             kept = self.data.censored == censored
             if kept.any():
                 rows = slice(None) if kept.all() else np.flatnonzero(kept)
                 with numpyro.plate(plate, int(kept.sum())):
-                    observed = Observed(self.model.likelihood, eta[rows], log_dispersion[rows], censored)
+                    observed = Observed(
+                        self.model.row_likelihood, eta[rows], scales[rows], censored, self.model.dynamics.spikes
+                    )
                     numpyro.sample(site, observed, obs=jnp.asarray(self.data.units[rows]))
 
     @cached_property
@@ -99,19 +116,27 @@ class Program:
         return tuple(f"{self.model.effect.name}_{part}" for part in ("effect", "trend", "log_spread", "log_drift"))
 
     @cached_property
-    def hyper_sites(self) -> dict[str, NDArray[np.integer]]:
+    def scale_sites(self) -> dict[int, str]:
+        """Of the scales that are learned, by their place."""
+        dynamics = self.model.dynamics
+        names = ["dispersion", *(f"{state.name}_step" for state in dynamics.states), "spike_odds", "spike_size"]
+        return {int(at): f"log_{names[at]}" for at in np.flatnonzero(self.prior.scale_means != FIXED)}
+
+    @cached_property
+    def hyper_sites(self) -> dict[str, Indices]:
         """Each site's positions in the prior's vector of hyperparameters."""
         prior = self.prior
         sites: dict[str, Any] = {stage.spread_site: stage.spreads.index for stage in self.stages[1:]}
         if prior.effect is not None:
             sites |= zip(self.effect_sites[2:], prior.effect.index, strict=True)
-        sites |= {CORRELATION: prior.correlation, SLOPE: prior.slope, TYPICAL_DISPERSION: prior.dispersion_mean}
-        sites[DISPERSION_SPREAD] = prior.dispersion_spread
+        sites |= {CORRELATION: prior.correlation, SLOPE: prior.slope}
+        for at, site in self.scale_sites.items():
+            sites |= {f"typical_{site}": prior.scale_means[at], f"{site}_log_spread": prior.scale_spreads[at]}
         learned = {site: np.setdiff1d(index, FIXED) for site, index in sites.items() if index is not None}
         return {site: positions for site, positions in learned.items() if len(positions)}
 
     def latents(self) -> tuple[Array, Array]:
-        """Visit every site but the rows', and return each row's linear predictor and log dispersion."""
+        """Visit every site but the rows', and return each row's linear predictor and scales."""
         data, prior = self.data, self.prior
         plates = [numpyro.plate(stage.plate, len(stage.parent), dim=-1) for stage in self.stages]
         mean = jnp.asarray(prior.top_mean)[None]
@@ -119,19 +144,22 @@ class Program:
             mean = self._children(stage, plate, mean[stage.parent])
             self._experiments(depth, mean)
 
-        by_row = 1 + data.columns.shape[1]
-        own = mean[data.series, :by_row]
-        eta = data.offset + own[:, 0] + (own[:, 1:] * data.columns).sum(axis=1)
-        if by_row < mean.shape[1]:
-            eta += (mean[:, by_row:] @ self.model.slot_columns(np.arange(data.slots)).T)[data.series, data.slot]
+        eta: Any = (mean[data.series] * self.model.design(data.slot, data.columns)).sum(axis=1) + data.offset
         if prior.effect is not None:
             eta += self._effects(prior.effect, plates[-2])[data.slot, data.group[data.series]]
-        if prior.dispersion_mean is None:
-            return eta, jnp.zeros(len(data.series))
-        typical = self._hyper(TYPICAL_DISPERSION)[prior.dispersion_mean]
-        spread = jnp.exp(self._hyper(DISPERSION_SPREAD)[prior.dispersion_spread])
-        with plates[-1]:
-            return eta, jnp.asarray(numpyro.sample(LOG_DISPERSION, dist.Normal(typical, spread)))[data.series]
+        scales, dynamics = jnp.zeros((len(data.group), len(prior.scales))), self.model.dynamics
+        for at, site in self.scale_sites.items():
+            typical = self._hyper(f"typical_{site}")[prior.scale_means[at]]
+            spread = jnp.exp(self._hyper(f"{site}_log_spread")[prior.scale_spreads[at]])
+            with plates[-1]:
+                scales = scales.at[:, at].set(numpyro.sample(site, dist.Normal(typical, spread)))
+        if dynamics.states:
+            with plates[-1], numpyro.plate("periods of a series", data.slots, dim=-2):
+                noise = numpyro.sample(INNOVATIONS, dist.Normal(jnp.zeros(len(dynamics.states))).to_event(1))
+            rho, steps = state_steps(dynamics, scales, data.slots)
+            states = lax.scan(lambda last, new: (rho * last + new,) * 2, jnp.zeros_like(steps[0]), steps * noise)[1]
+            eta += states.sum(axis=-1)[data.slot, data.series]
+        return eta, scales[data.series]
 
     def _hyper(self, site: str) -> Array:
         """The vector of hyperparameters with only this site's filled in, so that the graph shows who uses which."""
@@ -181,11 +209,8 @@ def correlated_root(sd: Array, atanh_correlation: Array) -> Array:
     return jnp.diag(sd).at[1, :2].set(row)
 
 
-def prior_predictive(program: Program, draws: int = 20, seed: int = 0) -> NDArray[np.floating]:
-    """Demand in the user's unit, draw x row, before any sales or experiments are seen."""
-    draw = jax.jit(lambda key: numpyro.handlers.seed(program.latents, jax.random.wrap_key_data(key, impl="rbg"))())
-    rng, units = np.random.default_rng(seed), []
-    for key in rng.integers(2**32, size=(draws, 4), dtype=np.uint32):
-        eta, log_dispersion = (np.asarray(part, np.float64) for part in draw(key))
-        units.append(program.model.likelihood.sample(rng, eta, log_dispersion))
-    return np.stack(units) * program.model.unit
+def state_steps(dynamics: Dynamics, scales: Array, slots: int) -> tuple[Array, Array]:
+    """Each state's rho, and the sd of its innovations (slot x series x state). The first has the long-run sd."""
+    rho = jnp.array([state.rho for state in dynamics.states])
+    first = jnp.where(jnp.arange(slots)[:, None, None] == 0, lax.rsqrt(1 - rho**2), 1.0)
+    return rho, first * jnp.exp(scales[:, dynamics.steps])

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices, Mask
 from trainer.data.hierarchy import Tree
 from trainer.models.evidence import Evidence
 from trainer.models.model import Model
@@ -14,16 +14,16 @@ from trainer.models.observations import Observations
 
 @dataclass(frozen=True)
 class ProgramData:
-    parents: tuple[NDArray[np.integer], ...]  # as in `Tree`
-    group: NDArray[np.integer]  # of each series
-    price_level: NDArray[np.floating]  # of each series; see `Observations.price_level`
+    parents: tuple[Indices, ...]  # as in `Tree`
+    group: Indices  # of each series
+    price_level: Floats  # of each series; see `Observations.price_level`
     slots: int
-    series: NDArray[np.integer]  # this and the next five have a value a row; rows are sorted by series
-    slot: NDArray[np.integer]
-    units: NDArray[np.floating]  # in the model's unit
-    columns: NDArray[np.floating]  # of the terms by row
-    offset: NDArray[np.floating]
-    censored: NDArray[np.bool_]
+    series: Indices  # this and the next five have a value a row; rows are sorted by series
+    slot: Indices
+    units: Floats  # in the model's unit
+    columns: Floats  # of the terms by row
+    offset: Floats
+    censored: Mask
     evidence: Evidence | None = None
 
 
@@ -48,7 +48,7 @@ def from_observations(observations: Observations) -> ProgramData:
 
 
 def from_sample(model: Model, tree: Tree, slots: int, sample: Any) -> ProgramData:
-    """The rows of a run's `digest.sample`, in their order, under only the series and nodes that they reach."""
+    """The rows of a run's `data_summary.sample`, in their order, under only the series and nodes that they reach."""
     members, series = np.unique(sample.series, return_inverse=True)
     links = []
     for parent in (tree.group, *tree.parents[::-1]):
@@ -57,15 +57,5 @@ def from_sample(model: Model, tree: Tree, slots: int, sample: Any) -> ProgramDat
     units, group = sample.units / model.unit, links[0]
     usual = np.bincount(series, np.log(sample.price)) / np.bincount(series)
     price_level = usual - (np.bincount(group, usual) / np.bincount(group))[group]
-    return ProgramData(
-        tuple(links[:0:-1]),
-        group,
-        price_level,
-        slots,
-        series,
-        sample.slot,
-        units,
-        sample.columns,
-        sample.offset,
-        sample.censored,
-    )
+    rows = (series, sample.slot, units, sample.columns, sample.offset, sample.censored)
+    return ProgramData(tuple(links[:0:-1]), group, price_level, slots, *rows)

@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices, Mask
 from trainer.config import ReadOptions
-from trainer.data.arrays import from_numpy, from_texts, table_of
-from trainer.data.keys import match
-from trainer.data.requests import read_keyed
-from trainer.data.sources import Source
+from trainer.data.arrow import from_numpy, from_texts, table_of
+from trainer.data.formats.sources import Source
+from trainer.data.ids import match
+from trainer.data.query_tables import read_keyed
 from trainer.errors import InputError
-from trainer.inference.result import Floats
 from trainer.models.prior import in_user_units
-from trainer.posterior import audiences
+from trainer.posterior import joint_samples
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.unknowns import CHAINS_FILE, Unknowns, ancestry, from_chains, from_gaussian, keep_negative
+from trainer.posterior.joint_samples import CHAINS_FILE, JointSamples, ancestry, keep_negative
+from trainer.posterior.purchase import offer_curves
+from trainer.posterior.tables import keys_of
 
 DEFAULT_DRAWS = 1_000
 MAX_VALUES = 100_000_000
@@ -43,7 +44,9 @@ class Draws:
     dispersion: Floats | None  # draw x series
     hyperparameters: dict[str, Floats]  # named as in their table
     chains: int  # the draws are this many equal chains, one after another
-    diverged: NDArray[np.bool_] | None  # for NUTS
+    diverged: Mask | None  # for NUTS
+    markets: pa.Table | None = None  # the ids of those series' markets
+    market_elasticity: Floats | None = None  # draw x market, for a move of all its prices
 
     def __repr__(self) -> str:
         return "Draws({:,} draws of {:,} series and {:,} terms)".format(*self.coefficients.shape)
@@ -55,7 +58,7 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
             raise InputError(f"{name} is {value!r}: give a whole number of at least {least}.")
     model, members, rng = fitted.model, ancestry(fitted, _select(fitted, series)), np.random.default_rng(seed)
     if (fitted.folder / CHAINS_FILE).exists():
-        unknowns = from_chains(fitted, members, count, rng)
+        samples = joint_samples.from_chains(fitted, members, count, rng)
     else:
         count, shared = count or DEFAULT_DRAWS, fitted.shared
         each = sum(map(len, members)) * (len(model.columns) + 2)
@@ -65,37 +68,38 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
                 f"{count:,} draws of {len(members[-1]):,} series are {count * each:,} numbers; the limit is "
                 f"{MAX_VALUES:,}. Choose fewer with series=, or ask for n={max(MAX_VALUES // each, 1)} or less."
             )
-        unknowns = from_gaussian(fitted, members, count, rng)
+        samples = joint_samples.from_gaussian(fitted, members, count, rng)
     if model.elasticity is not None and model.config.negative_elasticity:
-        keep_negative(fitted, members, unknowns)
+        keep_negative(fitted, members, samples)
 
-    shown = np.array([term.steps_beyond is None for term in model.terms for _ in term.columns])
-    coefficients = unknowns.levels[-1] @ model.to_user()[shown].T
+    coefficients = samples.levels[-1] @ model.to_user()[model.shown].T
     coefficients[..., 0] += np.log(model.unit)
-    hyperparameters, effects, slots = _hyperparameters(fitted, unknowns), unknowns.effects, None
-    elasticities = [level[..., model.elasticity] for level in unknowns.levels if model.elasticity is not None]
+    hyperparameters, effects, slots = _hyperparameters(fitted, samples), samples.effects, None
+    elasticities = [level[..., model.elasticity] for level in samples.levels if model.elasticity is not None]
     if effects is not None and (calendar := fitted.schema.calendar) is not None:
         slots = table_of({fitted.schema.columns.time: calendar.times(np.arange(calendar.length))}, calendar.length)
     elif effects is not None:
-        sensitivity = -unknowns.levels[0][:, 0, audiences.SLOPE] / fitted.schema.typical_price
+        sensitivity = -samples.levels[0][:, 0, offer_curves.SLOPE] / fitted.schema.typical_price
         money = {"price_sensitivity": sensitivity, "customer_sd": hyperparameters["spread[customer]"] / sensitivity}
         hyperparameters = money | hyperparameters
         effects, slots = effects / sensitivity[:, None, None], fitted.customers
-        elasticities = [_offer_elasticities(fitted, members[-1], unknowns)]
-    tree = fitted.tree
+        elasticities = [_offer_elasticities(fitted, members[-1], samples)]
+    tree, (markets, market_elasticity) = fitted.tree, _markets(fitted, members[-1], len(coefficients), rng)
     return Draws(
         series=fitted.series.take(from_numpy(members[-1])) if fitted.series.num_columns else fitted.series,
-        terms=tuple(model.columns[at] for at in np.flatnonzero(shown)),
+        terms=tuple(model.columns[at] for at in np.flatnonzero(model.shown)),
         groups={name: [tree.labels[depth][at] for at in members[depth]] for depth, name in enumerate(tree.names)},
         slots=slots,
         coefficients=coefficients,
         elasticity=elasticities[-1] if elasticities else None,
         group_elasticity=dict(zip(tree.names, elasticities[:-1], strict=False)),
         effects=effects,
-        dispersion=None if unknowns.log_dispersion is None else np.exp(unknowns.log_dispersion),
+        dispersion=None if samples.log_dispersion is None else np.exp(samples.log_dispersion),
         hyperparameters=hyperparameters,
-        chains=unknowns.chains or 1,
-        diverged=unknowns.diverged,
+        chains=samples.chains or 1,
+        diverged=samples.diverged,
+        markets=markets,
+        market_elasticity=market_elasticity,
     )
 
 
@@ -119,6 +123,9 @@ def inference_data(fitted: Fitted, draws: Draws) -> Any:
     if draws.slots is not None and (effect := fitted.model.effect) is not None:
         coords[effect.name] = _labels(draws.slots, draws.slots.column_names)
         variables[f"{effect.name}_effects"] = (draws.effects, [f"group[{fitted.tree.names[-1]}]", effect.name])
+    if draws.markets is not None:
+        coords["markets"] = _labels(draws.markets, draws.markets.column_names)
+        variables["market_elasticity"] = (draws.market_elasticity, ["markets"])
     variables = {name: variable for name, variable in variables.items() if variable[0] is not None}
 
     def by_chain(values: Any) -> Any:
@@ -132,7 +139,7 @@ def inference_data(fitted: Fitted, draws: Draws) -> Any:
     )
 
 
-def _select(fitted: Fitted, wanted: Any) -> NDArray[np.integer]:
+def _select(fitted: Fitted, wanted: Any) -> Indices:
     if wanted is None:
         return np.arange(fitted.series.num_rows)
     names = fitted.schema.columns.series
@@ -154,10 +161,20 @@ def _select(fitted: Fitted, wanted: Any) -> NDArray[np.integer]:
     return found[np.sort(np.unique(found, return_index=True)[1])]
 
 
-def _hyperparameters(fitted: Fitted, unknowns: Unknowns) -> dict[str, Floats]:
-    model, prior, hyper = fitted.model, fitted.prior, unknowns.hyper.T
+def _markets(
+    fitted: Fitted, series: Indices, count: int, rng: np.random.Generator
+) -> tuple[pa.Table | None, Floats | None]:
+    if (rivalry := fitted.rivalry) is None:
+        return None, None
+    markets, first = np.unique(rivalry.market[series], return_index=True)
+    ids = table_of(keys_of(fitted.series, fitted.market_names, series[first]), len(markets))
+    return ids, rivalry.draw_elasticity(markets, count, rng, rng.standard_normal(count)).T
+
+
+def _hyperparameters(fitted: Fitted, samples: JointSamples) -> dict[str, Floats]:
+    model, prior, hyper = fitted.model, fitted.prior, samples.hyper.T
     values = in_user_units(model, prior, hyper)
-    top = model.to_user() @ unknowns.levels[0][:, 0].T
+    top = model.to_user() @ samples.levels[0][:, 0].T
     top[0] += np.log(model.unit)
     varies = np.any([spreads.varies for spreads in prior.levels], axis=0)
     names = [f"mean[{column}]" if varies[at] else column for at, column in enumerate(model.columns)]
@@ -166,23 +183,23 @@ def _hyperparameters(fitted: Fitted, unknowns: Unknowns) -> dict[str, Floats]:
     }
 
 
-def _offer_elasticities(fitted: Fitted, products: NDArray[np.integer], unknowns: Unknowns) -> Floats:
-    """Given the slope, the intercept of a product's audience is taken to move with the product's baseline."""
+def _offer_elasticities(fitted: Fitted, products: Indices, samples: JointSamples) -> Floats:
+    """Given the slope, the intercept of a product's curve is taken to move with the product's baseline."""
     described, records = (
-        audiences.read_audiences(fitted.folder)[products],
+        offer_curves.read_offer_curves(fitted.folder)[products],
         fitted.records(products, ["mean", "covariance"]),
     )
-    mean, variance = audiences.slope_posterior(fitted.shared)
-    slope, own = unknowns.levels[0][:, 0, audiences.SLOPE], records["covariance"][:, 0]
+    mean, variance = offer_curves.slope_posterior(fitted.shared)
+    slope, own = samples.levels[0][:, 0, offer_curves.SLOPE], records["covariance"][:, 0]
     moved, link = (slope[:, None] - mean) / variance, described["intercept_covariance"]
-    surprise = unknowns.levels[-1][..., 0] - records["mean"][:, 0] - moved * own[:, audiences.SLOPE]
+    surprise = samples.levels[-1][..., 0] - records["mean"][:, 0] - moved * own[:, offer_curves.SLOPE]
     left = np.maximum(described["intercept_variance"] - link**2 / variance, 0)
-    left /= np.maximum(own[:, 0] - own[:, audiences.SLOPE] ** 2 / variance, 1e-12)
+    left /= np.maximum(own[:, 0] - own[:, offer_curves.SLOPE] ** 2 / variance, 1e-12)
     intercept = (described["intercept"] + moved * link + surprise * np.sqrt(left)).T
     elasticity = np.empty_like(intercept)
     for first in range(0, len(products), PRODUCTS_AT_ONCE):
         part = slice(first, first + PRODUCTS_AT_ONCE)
-        bought, response = audiences.point_means(described[part], intercept[part], slope)
+        bought, response = offer_curves.point_means(described[part], intercept[part], slope)
         bought = np.minimum(bought * described["conversion_factor"][part, None], 1)
         elasticity[part] = slope * response * described["response_factor"][part, None] / bought
     return elasticity.T

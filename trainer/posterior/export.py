@@ -1,122 +1,135 @@
 """Writing a finished fit: each process its own series, and then the first what they share."""
 
 import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
+from trainer.array_types import Records
+from trainer.atomic import replacing
 from trainer.data.writing import TableWriter, write_table
 from trainer.errors import TrainerError
 from trainer.inference.result import Result, SeriesPosterior
 from trainer.models.observations import Observations
-from trainer.posterior import audiences, offers, store, tables
+from trainer.parallel import in_order
+from trainer.posterior import tables
 from trainer.posterior.components import component_tables, wanted_by_default
-from trainer.posterior.digest import Digest
-from trainer.posterior.records import Flag, Recorder, Records
+from trainer.posterior.markets.export import write_market_sums, write_markets
+from trainer.posterior.pricing_notes import pricing_warnings
+from trainer.posterior.storage import files
+from trainer.posterior.storage.data_summary import OwnSummary
+from trainer.posterior.storage.recent import write_recent
+from trainer.posterior.storage.records import Flag, Recorder
+from trainer.posterior.storage.states import PATHS, path_dtype, path_rows
+from trainer.posterior.summary import flag_warnings
 
 
-def export_series(
-    folder: Path,
-    observations: Observations,
-    digest: Digest,
-    result: Result,
-    format: str,
-    part: int | None,
-    components: bool | None = None,
-) -> dict[str, int]:
-    """Write this process's records and rows of the tables, and count its flags. `part` is None for a lone process."""
-    (folder / "posterior").mkdir(exist_ok=True)
-    path = folder / "posterior" / f"series-{part or 0:05d}.npy"
-    recorder, has_offers = (
-        Recorder(observations, digest.constant_units, result),
-        observations.panel.customers is not None,
-    )
-    if components is None:
-        components = wanted_by_default(observations.model)
+@dataclass(frozen=True)
+class Exporter:
+    """For a model of sales. A model whose results take another form overrides the steps that differ."""
 
-    def record(posterior: SeriesPosterior) -> Records:
-        records = recorder.record(posterior)
-        if has_offers:
-            offers.assess(observations, result.shared, posterior, records)
-        return _finite(records)
+    folder: Path
+    observations: Observations
+    data_summary: OwnSummary
+    result: Result
+    format: str
+    components: bool | None
 
-    store.write_records(path, recorder.dtype, observations.panel.facts.index, map(record, result.series))
-    if has_offers:
-        _write_audiences(path, observations, result)
+    def write_series(self, part: int | None) -> Path:
+        """Write this process's part of the posterior, and return its records' path. A lone process has no `part`."""
+        path = self.folder / "posterior" / f"series-{part or 0:05d}.npy"
+        self.write_records(path, Recorder(self.observations, self.data_summary, self.result))
+        write_recent(path.parent, part or 0, self.observations)
+        write_market_sums(path, part or 0, self.observations, self.result.shared)
+        return path
 
-    counts = dict.fromkeys((flag.label for flag in Flag), 0)
-    with contextlib.ExitStack() as stack:
+    def write_tables(self, path: Path, part: int | None) -> dict[str, int]:
+        """Write the rows of the tables for these records, and count their flags."""
+        counts = dict.fromkeys((flag.label for flag in Flag), 0)
+        with contextlib.ExitStack() as stack:
+            writers: dict[str, TableWriter] = {}
+            for records in files.read_records(path):
+                for name, table in self.tables_of(records, _paths_beside(path)):
+                    if name not in writers:
+                        stem = name if part is None else f"{name}.{self.format}/part-{part:05d}"
+                        writers[name] = stack.enter_context(TableWriter(self.folder / "tables" / stem, self.format))
+                    writers[name].write(table)
+                for flag in Flag:
+                    counts[flag.label] += int(np.count_nonzero(records["flags"] & flag.value))
+        return counts
 
-        def writer(name: str) -> TableWriter:
-            stem = name if part is None else f"{name}.{format}/part-{part:05d}"
-            return stack.enter_context(TableWriter(folder / "tables" / stem, format))
+    def write_shared(self) -> None:
+        """Call it when `write_tables` has ended on every process."""
+        folder, observations = self.folder / "posterior", self.observations
+        files.write_arrays(folder / "shared.npz", self.result.shared)
+        files.write_arrays(folder / "digest.npz", self.data_summary.shared)
+        if observations.rivals is not None:
+            files.write_arrays(folder / "rivals.npz", observations.rivals)
+        if observations.panel.series.num_columns:
+            write_table(observations.panel.series, folder / "series")
+        for name, parts in self.shared_tables().items():
+            with TableWriter(self.folder / "tables" / name, self.format) as writer:
+                for part in parts:
+                    writer.write(part)
 
-        coefficients = writer("coefficients")
-        series = None if has_offers else writer("series")
-        terms = writer("components") if components and not has_offers else None
-        for records in store.read_records(path):
-            coefficients.write(tables.coefficients_table(observations, records))
-            if series is not None:
-                extra = {name: values[records["index"]] for name, values in result.columns.items()}
-                series.write(tables.series_table(observations, records, extra))
-            if terms is not None:
-                for table in component_tables(observations, result.shared.effects, records):
-                    terms.write(table)
-            for flag in Flag:
-                counts[flag.label] += int(np.count_nonzero(records["flags"] & flag.value))
-    return counts
+    def write_records(self, path: Path, recorder: Recorder) -> None:
+        files.write_records(path, recorder.dtype, self.observations.panel.facts.index, self._records(path, recorder))
 
+    def _records(self, path: Path, recorder: Recorder) -> Iterator[Records]:
+        """Each series' record. Its states' path is written on the way."""
+        model, written = self.observations.model, 0
+        with contextlib.ExitStack() as stack:
+            paths = stack.enter_context(replacing(_paths_beside(path))) if model.dynamics.states else None
+            for posterior, records in in_order(
+                lambda one: (one, finite(self.record(recorder, one))), self.result.series
+            ):
+                if paths is not None and posterior.states is not None:
+                    rows = path_rows(posterior.states, path_dtype(model, self.observations.panel.schema))
+                    records["path_start"] = written + np.cumsum(records["path_rows"]) - records["path_rows"]
+                    paths.write(rows.tobytes())
+                    written += len(rows)
+                yield records
 
-def export_shared(folder: Path, observations: Observations, digest: Digest, result: Result, format: str) -> None:
-    """Call it when `export_series` has ended on every process: products of offers are ranked against each other."""
-    panel, shared = observations.panel, result.shared
-    store.write_arrays(folder / "posterior" / "shared.npz", shared)
-    store.write_arrays(folder / "posterior" / "digest.npz", digest.shared)
-    if observations.rivals is not None:
-        store.write_arrays(folder / "posterior" / "rivals.npz", observations.rivals)
-    if panel.series.num_columns:
-        write_table(panel.series, folder / "posterior" / "series")
+    def record(self, recorder: Recorder, posterior: SeriesPosterior) -> Records:
+        return recorder.record(posterior)
 
-    rows, overall = tables.hyperparameter_rows(observations, shared), None
-    if panel.customers is None:
-        name, parts = "period_effects", tables.period_effect_tables(observations, shared)
-    else:
-        write_table(panel.customers, folder / "posterior" / "customers")
-        rows = offers.money_rows(observations, shared) | rows
-        overall = _export_products(folder, observations, result, format)
-        name, parts = "customers", offers.customer_tables(observations, shared, digest.shared.slot_count[0])
-    with TableWriter(folder / "tables" / name, format) as writer:
-        for part in parts:
-            writer.write(part)
-    write_table(tables.groups_table(observations, shared, overall), folder / "tables" / "groups", format)
-    write_table(tables.hyperparameters_table(rows), folder / "tables" / "hyperparameters", format)
+    def tables_of(self, records: Records, paths: Path) -> Iterator[tuple[str, pa.Table]]:
+        """Some series' rows of each table that has rows by series."""
+        observations, extra = self.observations, self.result.columns
+        yield "coefficients", tables.coefficients_table(observations, records)
+        yield (
+            "series",
+            tables.series_table(observations, records, {name: extra[name][records["index"]] for name in extra}),
+        )
+        if wanted_by_default(observations.model) if self.components is None else self.components:
+            for table in component_tables(observations, self.result.shared.effects, records, paths):
+                yield "components", table
 
+    def shared_tables(self) -> dict[str, Iterable[pa.Table]]:
+        observations, shared = self.observations, self.result.shared
+        return {
+            "period_effects": tables.period_effect_tables(observations, shared),
+            "groups": [tables.groups_table(observations, shared)],
+            "hyperparameters": [tables.hyperparameters_table(tables.hyperparameter_rows(observations, shared))],
+            **write_markets(self.folder / "posterior", observations, shared),
+        }
 
-def _write_audiences(records_path: Path, observations: Observations, result: Result) -> None:
-    index, records = observations.panel.facts.index, np.load(records_path, mmap_mode="r")
-    parts = (
-        _finite(audiences.describe_audiences(observations, result.shared, records[np.searchsorted(index, products)]))
-        for products in observations.own_chunks()
-    )
-    path = records_path.with_name(records_path.name.replace("series-", audiences.FILE_PREFIX))
-    store.write_records(path, audiences.AUDIENCE, index, parts)
-
-
-def _export_products(folder: Path, observations: Observations, result: Result, format: str) -> tables.Estimate:
-    """Write the series table from the records of all processes, and return the overall elasticity."""
-    paths = [path for path in (folder / "posterior").iterdir() if path.name.startswith("series-")]
-    records = np.concatenate([np.load(path) for path in paths])
-    records, described = records[np.argsort(records["index"])], audiences.read_audiences(folder / "posterior")
-    if not len(records) == len(described) == observations.panel.series.num_rows:
-        raise TrainerError("Some processes' results are missing. Put output_dir on storage that all of them share.")
-    columns, overall = offers.product_columns(observations, result.shared, records, described)
-    write_table(
-        tables.series_table(observations, records, columns | result.columns), folder / "tables" / "series", format
-    )
-    return overall
+    def warnings(self, flags: Mapping[str, int]) -> list[str]:
+        """`flags` counts the series of all processes that have each flag."""
+        return [
+            *flag_warnings(flags, self.observations),
+            *pricing_warnings(self.observations, self.data_summary.shared.sample),
+        ]
 
 
-def _finite(records: Records) -> Records:
+def _paths_beside(records: Path) -> Path:
+    return records.with_name(PATHS.format(int(records.stem.removeprefix("series-"))))
+
+
+def finite(records: Records) -> Records:
     if not all(np.isfinite(records[name]).all() for name in records.dtype.names or ()):
         raise TrainerError(
             "The fit met numbers too large to compute with, so no tables were written. "

@@ -11,24 +11,31 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices, Records
 from trainer.config import ModelConfig, ReadOptions
-from trainer.data.arrays import table_of
+from trainer.data.arrow import table_of
 from trainer.data.hierarchy import Tree, build_tree
 from trainer.data.schema import Schema
 from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
 from trainer.models.declarations import build_model
 from trainer.models.model import Model
+from trainer.models.pricing.rivals import RivalPrices
 from trainer.models.prior import Prior, build_prior
-from trainer.models.rivals import RivalPrices
-from trainer.posterior import store
-from trainer.posterior.digest import SharedDigest
-from trainer.posterior.records import Records
+from trainer.posterior.markets import rivalry
+from trainer.posterior.storage import files
+from trainer.posterior.storage.data_summary import DataSummary
+from trainer.posterior.storage.states import PATHS, Joint, Nearest, joint_of, nearest, path_dtype, read_paths
 
 
 def names_of(model: Model) -> dict[str, list[str]]:
     """What the positions in a run's arrays mean. The run records it, so that they can never be misread in silence."""
     return {"columns": list(model.columns), "hyperparameters": list(build_prior(model).hyper_names)}
+
+
+def model_config(manifest: dict[str, Any]) -> ModelConfig:
+    """Terms that did not exist when a run was written are off."""
+    return ModelConfig(**dict.fromkeys(("shocks", "outliers", "promotions"), False) | manifest["identity"]["model"])
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class Fitted:
 
     @cached_property
     def model(self) -> Model:
-        model = build_model(ModelConfig(**self.manifest["identity"]["model"]), self.schema)
+        model = build_model(model_config(self.manifest), self.schema)
         if names_of(model) != self.manifest["names"]:
             raise InputError(
                 f"The arrays in {self.folder} do not belong to the model that its run describes. Fit again."
@@ -73,18 +80,29 @@ class Fitted:
 
     @cached_property
     def shared(self) -> SharedPosterior:
-        return store.read_shared(self.folder / "shared.npz")
+        return files.read_shared(self.folder / "shared.npz")
 
     @cached_property
-    def digest(self) -> SharedDigest:
-        return store.read_digest(self.folder / "digest.npz")
+    def data_summary(self) -> DataSummary:
+        return files.read_summary(self.folder / "digest.npz")
 
     @cached_property
     def rivals(self) -> RivalPrices | None:
         path = self.folder / "rivals.npz"
-        return RivalPrices(**store.read_arrays(path)) if path.exists() else None
+        return RivalPrices(**files.read_arrays(path)) if path.exists() else None
 
-    def records(self, series: NDArray[np.integer], fields: list[str] | None = None) -> Records:
+    @property
+    def market_names(self) -> list[str]:
+        """The columns that tell markets apart."""
+        return list(self.schema.columns.market or self.model.levels)
+
+    @cached_property
+    def rivalry(self) -> rivalry.Rivalry | None:
+        """None for a model without elasticities, and for a run of the first format."""
+        path = self.folder / rivalry.FILE
+        return rivalry.Rivalry(**files.read_arrays(path)) if path.exists() else None
+
+    def records(self, series: Indices, fields: list[str] | None = None) -> Records:
         """The records of these series, or only some of their fields."""
         part, row = self._addresses[:, series]
         dtype = self._parts[0].dtype
@@ -92,6 +110,29 @@ class Fitted:
         for at in np.unique(part):
             found[part == at] = (self._parts[at] if fields is None else self._parts[at][fields])[row[part == at]]
         return found
+
+    def scales(self, series: Indices) -> tuple[Floats, Floats]:
+        """The mean and sd of these series' scales; see `Dynamics`."""
+        names = ["scale_mean", "scale_sd"] if self.model.dynamics else ["dispersion_mean", "dispersion_sd"]
+        records, shape = self.records(series, names), (len(series), self.model.dynamics.n_scales)
+        return records[names[0]].reshape(shape), records[names[1]].reshape(shape)
+
+    def joint(self, series: Indices) -> Joint:
+        """These series' coefficients, followed by their last states if the model has any."""
+        names = ["mean", "covariance", "loading"]
+        return joint_of(self.records(series, names + [f"state_{name}" for name in names if self.model.dynamics.states]))
+
+    def states(self, series: Indices, slot: Indices) -> Nearest:
+        """For rows in any order, the states in their series' nearest fitted row."""
+        series, owner = np.unique(series, return_inverse=True)
+        where = self.records(series, ["path_start", "path_rows"])
+        part, dtype = self._addresses[0, series], path_dtype(self.model, self.schema)
+        found = np.empty(where["path_rows"].sum(), dtype)
+        for at in np.unique(part):
+            found[np.repeat(part == at, where["path_rows"])] = read_paths(
+                self.folder / PATHS.format(at), dtype, where[part == at]
+            )
+        return nearest(found, where["path_rows"], owner, slot, self.model.dynamics)
 
     @cached_property
     def _parts(self) -> list[Records]:

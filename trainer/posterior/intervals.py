@@ -1,16 +1,15 @@
 """Summaries and draws of a Gaussian, optionally restricted to negative values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri
 
-from trainer.inference.result import Floats
+from trainer.array_types import Floats
 
 TAIL = 0.025
 ELASTIC = -1.0
 HALF_WIDTH = float(ndtri(1 - TAIL))  # of an interval, in sds
-DRAWS = 400
 
 
 class Summary(NamedTuple):
@@ -23,27 +22,24 @@ class Summary(NamedTuple):
 
 def summarise(mean: Floats, variance: Floats, negative: bool) -> Summary:
     mean, sd = mean.astype(np.float64), np.sqrt(np.maximum(variance.astype(np.float64), 1e-20))
-    bound = -mean / sd
-    log_mass = log_ndtr(bound) if negative else np.zeros_like(mean)
-    lower, upper = (mean + sd * ndtri_exp(np.log(share) + log_mass) for share in (TAIL, 1 - TAIL))
-    p_elastic = np.exp(log_ndtr((ELASTIC - mean) / sd) - log_mass)
-    if negative:
-        hazard = np.exp(-0.5 * bound**2 - 0.5 * np.log(2 * np.pi) - log_mass)
-        mean, sd = mean - sd * hazard, sd * np.sqrt(np.clip(1 - hazard * (bound + hazard), 1 / (4 + bound**2) ** 2, 1))
-    return Summary(mean, sd, lower, upper, p_elastic)
+    if not negative:
+        return Summary(mean, sd, mean - HALF_WIDTH * sd, mean + HALF_WIDTH * sd, ndtr((ELASTIC - mean) / sd))
+    # SciPy finds these moments one value at a time, which is too slow for a million series.
+    bound, restricted = -mean / sd, _negative_part(mean, sd)
+    hazard = np.exp(-0.5 * bound**2 - 0.5 * np.log(2 * np.pi) - log_ndtr(bound))
+    mean, sd = mean - sd * hazard, sd * np.sqrt(np.clip(1 - hazard * (bound + hazard), 1 / (4 + bound**2) ** 2, 1))
+    return Summary(mean, sd, restricted.ppf(TAIL), restricted.ppf(1 - TAIL), restricted.cdf(ELASTIC))
 
 
-def lattice(count: int = DRAWS) -> tuple[Floats, Floats]:
-    """Pairs of a uniform and an independent standard normal, spread far more evenly than random ones."""
-    shares = (np.arange(count) + 0.5) / count
-    golden = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-    return shares, ndtri(shares)[golden.argsort().argsort()]
+def below_zero(shares: Floats, mean: Floats | float, variance: Floats | float) -> Floats:
+    """Quantiles of a Gaussian's part below zero."""
+    return np.minimum(_negative_part(mean, np.sqrt(variance)).ppf(shares), -1e-12)
 
 
-def negative_draws(mean: float, variance: float, count: int = DRAWS) -> Floats:
-    """Evenly spaced quantiles of a Gaussian's part below zero."""
-    sd = np.sqrt(variance)
-    return np.minimum(mean + sd * ndtri_exp(np.log(lattice(count)[0]) + log_ndtr(-mean / sd)), -1e-12)
+def _negative_part(mean: Any, sd: Any) -> Any:
+    from scipy.stats import truncnorm  # slow to import, and most fits restrict nothing
+
+    return truncnorm(-np.inf, -mean / sd, mean, sd)
 
 
 def median_and_interval(draws: Floats) -> tuple[Floats, Floats, Floats]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
-from trainer.data.sources import Source, local_path
+from trainer.data.formats.sources import Source, local_path
 from trainer.data.writing import without_spreadsheet_quotes
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
@@ -19,10 +19,10 @@ from trainer.posterior.fitted import Fitted
 if TYPE_CHECKING:
     from trainer.posterior.draws import Draws
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "run.json"
 RESULTS = ("posterior", "tables", "summary.json")  # in the order in which they appear
-TABLES_WITHOUT_IDS = ("groups", "period_effects", "hyperparameters")
+TABLES_WITHOUT_IDS = ("groups", "period_effects", "hyperparameters", "attributes")
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,11 @@ class Run:
         return self.summary["status"] == "converged"
 
     def table(self, name: str) -> pa.Table:
-        """One of the posterior tables, such as `series` or `groups`."""
+        """One of the posterior tables, as Arrow.
+
+        Args:
+            name: Its file's name under `tables`, such as `series` or `groups`.
+        """
         paths = {path.stem: path for path in sorted((self.path / "tables").iterdir())}
         if name not in paths:
             raise InputError(f"{self.path} has no table {name!r}. It has: {', '.join(paths)}.")
@@ -49,17 +53,26 @@ class Run:
         return pa.concat_tables([self._read(file, name) for file in files], promote_options="permissive")
 
     def draws(self, n: int | None = None, *, series: Source | Sequence[Any] | None = None, seed: int = 0) -> "Draws":
-        """Joint posterior draws, in the units of the tables: 1,000 by default, or all that a NUTS run made.
+        """Joint posterior draws, in the units of the tables.
 
-        `series` keeps only some series and the groups above them. Give a table with their id columns, or a list of
-        ids, which are tuples if there are several such columns.
+        Args:
+            n: How many: 1,000 by default, or all that a NUTS run made.
+            series: Keep only these series and the groups above them. Give a table with their id columns, or a list of
+                ids, which are tuples if there are several such columns.
+            seed: The same seed gives the same draws.
         """
         from trainer.posterior.draws import draw
 
         return draw(load(self), n, series, seed)
 
     def to_arviz(self, n: int | None = None, *, series: Source | Sequence[Any] | None = None, seed: int = 0) -> Any:
-        """`draws` as an `arviz.InferenceData`. It needs this package's `arviz` extra."""
+        """`draws` as an `arviz.InferenceData`. It needs this package's `arviz` extra.
+
+        Args:
+            n: As for `draws`.
+            series: As for `draws`.
+            seed: As for `draws`.
+        """
         from trainer.posterior.draws import inference_data
 
         return inference_data(load(self), self.draws(n, series=series, seed=seed))
@@ -69,6 +82,8 @@ class Run:
             if path.suffix == ".parquet":
                 return pq.ParquetFile(file).read()
             types = dict.fromkeys(("level", "group", "term", "name", "flag"), pa.string())
+            if name == "attributes":
+                types |= dict.fromkeys(("attribute", "value"), pa.string())
             if name not in TABLES_WITHOUT_IDS:
                 fitted = load(self)
                 ids = fitted.series if name != "customers" or fitted.customers is None else fitted.customers

@@ -1,8 +1,14 @@
 """What a fit says on the terminal."""
 
+from collections.abc import Mapping
+
+import numpy as np
+
+from trainer.data.arrow import to_numpy
 from trainer.models.observations import Observations
-from trainer.posterior.records import Flag
 from trainer.posterior.run import Run
+from trainer.posterior.storage.records import Flag
+from trainer.posterior.tables import UNCORRECTED
 
 MEANINGS = {
     Flag.SINGLE_ROW: "have one row only",
@@ -13,21 +19,30 @@ MEANINGS = {
     Flag.PRICES_CARRIED_FORWARD: "have no sale in most periods, so most of their prices were carried forward",
     Flag.LIKELY_CONFOUNDED: "have a credibly positive elasticity: price probably followed demand",
     Flag.NOT_CONVERGED: "were still moving when the fit ended",
+    Flag.SUBTOTAL: "are sums of other series, so they were fitted without a say in the estimates of the rest",
     Flag.PRICE_OUTLIER: "have a price far from all their others, perhaps mistyped, that decides their elasticity",
+    Flag.WEAK_INSTRUMENT: "have prices that their instruments hardly move, so their elasticity is mostly borrowed",
+    Flag.LAUNCHED: "began with more zeros than their later sales explain, so those rows were left out",
+    Flag.DORMANT: "have stopped selling, so their last zeros were left out and forecasts are of a possible return",
 }
 
 
 def describe_data(observations: Observations) -> str:
     panel, model = observations.panel, observations.model
-    audit, slots = panel.audit, "periods" if panel.customers is None else "customers"
+    audit, slots = panel.audit, model.subject.slots
     size = f"{panel.series.num_rows:,} series, {observations.slots:,} {slots}"
     lines = [f"Using {audit.rows_used:,} of {audit.rows_read:,} rows: {size}."]
     lines += [f"  {count:,} dropped: {reason}" for reason, count in audit.dropped.items()]
-    terms = ", ".join(term.name for term in model.terms)
+    if observations.closed is not None and (closures := int(observations.closed.sum())):
+        lines.append(
+            f"  A whole group sold nothing {closures:,} times. Those periods are closures, and are not fitted."
+        )
+    own = [*(state.name for state in model.dynamics.states), *["outliers"] * model.dynamics.spikes]
+    terms = ", ".join(dict.fromkeys([*(term.name for term in model.terms), *own]))
     return "\n".join([*lines, *model.notes, f"Model {model.config.name}: {model.likelihood.name}, with terms {terms}."])
 
 
-def flag_warnings(counts: dict[str, int], observations: Observations) -> list[str]:
+def flag_warnings(counts: Mapping[str, int], observations: Observations) -> list[str]:
     total = observations.panel.series.num_rows
     return [
         f"{counts[flag.label]:,} of {total:,} series {meaning} (flag {flag.label})."
@@ -48,4 +63,11 @@ def describe_result(run: Run) -> str:
     if top["elasticity"] is not None:
         interval = f"{top['elasticity_lower']:.2f} to {top['elasticity_upper']:.2f}"
         lines.append(f"Overall elasticity: {top['elasticity']:.2f} (95% interval {interval}).")
+    if "promo_elasticity" in summary:
+        lines.append(f"That is of a lasting change. A promotion's is {summary['promo_elasticity']:.2f}.")
+    if "first_stage_f" in summary:
+        without = np.mean(to_numpy(run.table("series")[UNCORRECTED].combine_chunks()))
+        lines.append(
+            f"Without the instruments it would be about {without:.2f}. Their F is {summary['first_stage_f']:,.1f}."
+        )
     return "\n".join(lines)

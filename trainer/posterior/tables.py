@@ -5,18 +5,22 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from trainer.data.arrays import from_numpy, from_texts, take
+from trainer.array_types import Indices, Records
+from trainer.data.arrow import from_numpy, from_texts, take
 from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
 from trainer.models.observations import Observations
 from trainer.models.prior import build_prior, in_user_units
+from trainer.models.quadrature import normal_nodes
+from trainer.models.terms.price import PROMOTION
 from trainer.posterior.intervals import HALF_WIDTH, summarise
-from trainer.posterior.records import Flag, Records
+from trainer.posterior.storage.records import Flag
 
 ELASTICITY_COLUMNS = ("elasticity", "elasticity_sd", "elasticity_lower", "elasticity_upper")
 SERIES_COLUMNS = (*ELASTICITY_COLUMNS, "p_elastic", "prior_share", "n_obs", "price_min", "price_max", "flag")
+PROMO_COLUMNS = tuple(f"promo_{name}" for name in ELASTICITY_COLUMNS)
+UNCORRECTED = "elasticity_without_instruments"
 OFFER_COLUMNS = ("value", "value_lower", "value_upper", "conversion", "price_position")
 CUSTOMER_COLUMNS = ("budget_offset", "budget_offset_lower", "budget_offset_upper", "n_offers")
 ESTIMATE_COLUMNS = ("mean", "sd", "lower", "upper")
@@ -28,7 +32,8 @@ def check_names(observations: Observations) -> None:
     """Ids keep their names in the tables, so they cannot take a result's."""
     columns = observations.panel.schema.columns
     offers = observations.panel.customers is not None
-    of_series = (*SERIES_COLUMNS, *OFFER_COLUMNS) if offers else SERIES_COLUMNS
+    of_series: tuple[str, ...] = (*SERIES_COLUMNS, *OFFER_COLUMNS) if offers else SERIES_COLUMNS
+    of_series += PROMO_COLUMNS * bool(observations.model.config.promotions) + (UNCORRECTED,) * bool(columns.instruments)
     of_terms = ["term", "mean", "sd"]
     if any(term.by_slot for term in observations.model.terms):
         of_terms += ["component", "lower", "upper"]
@@ -47,6 +52,12 @@ def series_table(observations: Observations, records: Records, extra: Mapping[st
         values["elasticity"] = records["mean"][:, column]
         values["elasticity_sd"] = np.sqrt(records["covariance"][:, column, column])
         values |= {name: records[name] for name in ("elasticity_lower", "elasticity_upper", "p_elastic", "prior_share")}
+    if (span := observations.model.span(PROMOTION)) is not None and column is not None:
+        both = np.isin(np.arange(records["mean"].shape[1]), [column, span.start])
+        estimate = summarise(records["mean"] @ both, records["covariance"] @ both @ both, negative=False)
+        values |= dict(zip(PROMO_COLUMNS, estimate, strict=False))
+    if observations.first_stage is not None:
+        values[UNCORRECTED] = records["uncorrected"]
     if schema.has_price:
         values |= {name: records[name] for name in ("price_min", "price_max")}
     patterns, codes = np.unique(records["flags"], return_inverse=True)
@@ -56,24 +67,20 @@ def series_table(observations: Observations, records: Records, extra: Mapping[st
 
 
 def coefficients_table(observations: Observations, records: Records) -> pa.Table:
-    """The steps of a random-walk level mean nothing one by one; the components table has their sum."""
     model, panel = observations.model, observations.panel
-    shown = np.array([term.steps_beyond is None for term in model.terms for _ in term.columns])
-    to_user = model.to_user()[shown]
+    to_user = model.to_user()[model.shown]
     mean = records["mean"] @ to_user.T
     mean[:, 0] += np.log(model.unit)
     variance = ((to_user @ records["covariance"]) * to_user).sum(axis=-1)
     ids = keys_of(panel.series, panel.schema.columns.series, np.repeat(records["index"], len(to_user)))
-    terms = labelled(model.columns, np.tile(np.flatnonzero(shown), len(records)))
+    terms = labelled(model.columns, np.tile(np.flatnonzero(model.shown), len(records)))
     return build(ids | {"term": terms, "mean": mean.ravel(), "sd": np.sqrt(np.maximum(variance, 0)).ravel()})
 
 
 def groups_table(observations: Observations, shared: SharedPosterior, overall: Estimate | None = None) -> pa.Table:
     """`overall` is the elasticity of a model that has no coefficient for it, and no hierarchy."""
     tree, model = observations.tree, observations.model
-    sizes = [np.bincount(tree.group)]
-    for parent in tree.parents[::-1]:
-        sizes.insert(0, np.bincount(parent, sizes[0]).astype(np.int64))
+    sizes = [np.bincount(node) for node in tree.nodes()]
     counts = np.concatenate(sizes)
     elasticities: Any = [pa.nulls(len(counts), pa.float64())] * len(ELASTICITY_COLUMNS)
     if (column := model.elasticity) is not None:
@@ -109,13 +116,13 @@ def hyperparameter_rows(observations: Observations, shared: SharedPosterior) -> 
     """Each learned hyperparameter, and each coefficient at the top of the hierarchy."""
     model, top = observations.model, shared.levels[0]
     prior, to_user = build_prior(model), model.to_user()
-    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    nodes, weights = normal_nodes(21)
     nodes = np.append(nodes, [-HALF_WIDTH, HALF_WIDTH])
     points = shared.hyper_mean[:, None] + np.sqrt(np.diag(shared.hyper_covariance))[:, None] * nodes
     natural = in_user_units(model, prior, points)
     values, lower, upper = natural[:, :-2], natural[:, -2], natural[:, -1]
-    mean = values @ weights / weights.sum()
-    sd = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
+    mean = values @ weights
+    sd = np.sqrt((values - mean[:, None]) ** 2 @ weights)
     rows = dict(zip(prior.hyper_names, zip(mean, sd, lower, upper, strict=True), strict=True))
 
     top_mean, top_variance = to_user @ top.mean[0], np.diag(to_user @ top.covariance[0] @ to_user.T)
@@ -133,12 +140,12 @@ def hyperparameters_table(rows: Mapping[str, Estimate]) -> pa.Table:
     return build({"name": from_texts(list(rows)), **dict(zip(ESTIMATE_COLUMNS, values, strict=True))})
 
 
-def keys_of(table: pa.Table, names: Sequence[str], rows: NDArray[np.integer]) -> dict[str, Any]:
+def keys_of(table: pa.Table, names: Sequence[str], rows: Indices) -> dict[str, Any]:
     indices = from_numpy(rows)
     return {name: table[name].take(indices) for name in names}
 
 
-def labelled(labels: Sequence[str], codes: NDArray[np.integer]) -> pa.Array:
+def labelled(labels: Sequence[str], codes: Indices) -> pa.Array:
     return take(from_texts(labels), codes)
 
 

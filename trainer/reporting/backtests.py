@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from trainer.data.arrays import from_numpy
-from trainer.data.keys import match
+from trainer.array_types import Floats
+from trainer.data.arrow import from_numpy
+from trainer.data.ids import match
 from trainer.errors import InputError
-from trainer.inference.result import Floats
+from trainer.forecasting.quantile_columns import QUANTILES
 from trainer.reporting.results import find_result, floats, read_parts
 
-QUANTILES = ("q05", "q25", "q50", "q75", "q95")
 FORECASTS = {"q50": "This model", "seasonal_naive": "Seasonal naive", "recent_median": "Recent median"}
 SCORES = (
     "status",

@@ -8,19 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from trainer.data.arrays import factorize, from_numpy, from_texts, table_of
-from trainer.data.keys import match
+from trainer.array_types import Floats, Indices, Mask
+from trainer.data.arrow import factorize, from_numpy, from_texts, table_of
+from trainer.data.ids import match
 from trainer.errors import InputError
-from trainer.inference.result import Floats
+from trainer.forecasting.predictor import Predictor
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.predictor import Predictor
 from trainer.posterior.run import Run, load
 from trainer.reporting.results import floats
 from trainer.reporting.words import clipped
 
-Rows = NDArray[np.integer]
 PERIODS = {1: "hour", 24: "day", 168: "week", 730.5: "month"}  # by their hours
 POINTS = 2_000  # more dots than this only hide each other
 
@@ -31,7 +29,7 @@ class Estimate(NamedTuple):
     upper: float
 
 
-def sample_rows(total: int, count: int = POINTS) -> Rows:
+def sample_rows(total: int, count: int = POINTS) -> Indices:
     """All of `range(total)`, or the same sorted random choice each time."""
     return np.arange(total) if total <= count else np.sort(np.random.default_rng(0).choice(total, count, replace=False))
 
@@ -54,7 +52,7 @@ class Findings:
 
     @property
     def offers(self) -> bool:
-        return self.fitted.schema.calendar is None
+        return self.fitted.model.subject.offers
 
     @property
     def period(self) -> str:
@@ -83,7 +81,7 @@ class Findings:
         return self.fitted.records(np.arange(self.count), ["total_units"])["total_units"]
 
     @cached_property
-    def flagged(self) -> NDArray[np.bool_]:
+    def flagged(self) -> Mask:
         flags, codes = factorize(self.series["flag"])
         return np.array([*map(bool, flags.to_pylist()), False])[codes]
 
@@ -92,13 +90,10 @@ class Findings:
         """From the top down, as the labels of `Fitted.tree`."""
         return self.run.table("groups")
 
-    def nodes(self, depth: int) -> tuple[Rows, Rows]:
+    def nodes(self, depth: int) -> tuple[Indices, Indices]:
         """A level's rows of `groups`, and which of those each series is in."""
         tree = self.fitted.tree
-        node = tree.group
-        for parent in tree.parents[depth:][::-1]:
-            node = parent[node]
-        return sum(map(len, tree.labels[:depth])) + np.arange(len(tree.labels[depth])), node
+        return sum(map(len, tree.labels[:depth])) + np.arange(len(tree.labels[depth])), tree.nodes()[depth]
 
     @cached_property
     def overall(self) -> Estimate:
@@ -132,15 +127,15 @@ class Findings:
         ids = ", ".join(named(name, table[name][row].as_py()) for name in columns.series)
         return clipped(ids or columns.units, length)
 
-    def examples(self, count: int) -> Rows:
+    def examples(self, count: int) -> Indices:
         """Series whose rows the run kept, from the best seller down to a slow one; unflagged ones if there are any."""
-        kept = np.unique(self.fitted.digest.sample.series)
+        kept = np.unique(self.fitted.data_summary.sample.series)
         kept = kept if self.flagged[kept].all() else kept[~self.flagged[kept]]
         ranked = kept[np.argsort(-self.volume[kept], kind="stable")]
         last = max(0.8 * (len(ranked) - 1), min(count, len(ranked)) - 1)
         return ranked[np.unique(np.linspace(0, last, count).round().astype(np.int64))]
 
-    def find(self, wanted: Sequence[Any]) -> Rows:
+    def find(self, wanted: Sequence[Any]) -> Indices:
         """Series by their id, or by a tuple of ids where there are several id columns."""
         names = self.fitted.schema.columns.series
         keys = [key if isinstance(key, tuple) else (key,) for key in wanted]

@@ -9,9 +9,8 @@ import numpy as np
 import pyarrow as pa
 from jinja2.utils import htmlsafe_json_dumps
 
-from trainer.data.arrays import from_numpy
-from trainer.inference.result import Floats
-from trainer.reporting.findings import Rows
+from trainer.array_types import Floats, Indices
+from trainer.data.arrow import from_numpy
 from trainer.reporting.page import Listing, compact_json
 from trainer.reporting.words import clipped
 
@@ -26,7 +25,7 @@ class Column:
     form: str = "text"  # or decimal, amount, count, percent or change
     hint: str = ""
 
-    def cells(self, rows: Rows) -> list[Any]:
+    def cells(self, rows: Indices) -> list[Any]:
         if isinstance(self.values, np.ndarray):
             digits = {"count": ".0f", "amount": ".7g"}.get(self.form, ".4f")
             return [

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import uuid
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, ClassVar
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from trainer.atomic import write_text
 from trainer.errors import InputError
 from trainer.reporting.figures.style import HALF, image_address
 
@@ -112,14 +112,8 @@ def write_page(page: Page, path: Path) -> Path:
     script = loader.get_source(templates, "listing.js")[0].replace("\r\n", "\n")
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     html = templates.get_template("page.html").render(page=page, script=script, script_hash=script_hash)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(html.encode(errors="replace"))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_text(path, html)
     except OSError as error:
         raise InputError(f"{path} cannot be written ({error.strerror}). Set output_dir to another folder.") from None
     return path

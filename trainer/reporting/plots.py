@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from trainer.data.sources import Source
+from trainer.data.formats.sources import Source
 from trainer.errors import InputError
 from trainer.posterior.run import Run, open_run
 from trainer.reporting import predictive
@@ -75,7 +75,7 @@ def effects(run: AnyRun) -> Figure:
     findings = _open(run)
     if not (found := dynamics.effects_of(findings)).names:
         raise InputError(f"{findings.run.path} has no covariates or weekday effects to plot.")
-    return dynamics.effects(found, findings.offers)
+    return dynamics.effects(found, findings.fitted.model.subject.scale)
 
 
 def forecasts(run: AnyRun, *, series: Sequence[Any] | None = None) -> Figure:
@@ -135,7 +135,7 @@ def model_graph(run: AnyRun) -> Figure:
 
 def truth_ranked(run: AnyRun, truth: Source) -> Figure:
     """Estimated elasticities in order of their true values, coloured by whether the interval covers."""
-    return recovery.ranked(_truth(run, truth))
+    return recovery.ranked(_truth(run, truth).elasticity)
 
 
 def truth_errors(run: AnyRun, truth: Source) -> Figure:
@@ -150,7 +150,7 @@ def truth_groups(run: AnyRun, truth: Source) -> Figure:
 
 def truth_calibration(run: AnyRun, truth: Source) -> Figure:
     """The share of true elasticities inside intervals of each width."""
-    return checks.calibration(_truth(run, truth).calibration, "true values")
+    return checks.calibration(_truth(run, truth).elasticity.calibration, "true values")
 
 
 def backtest_errors(run: AnyRun, backtest: str | Path) -> Figure:

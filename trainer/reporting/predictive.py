@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from trainer.array_types import Floats, Indices
 from trainer.data.hierarchy import Tree
-from trainer.inference.result import Floats
 from trainer.models.model import Model
 from trainer.models.program_data import from_sample
-from trainer.posterior.digest import Sample
-from trainer.reporting.findings import Findings, Rows, sample_rows
+from trainer.posterior.storage.data_summary import Sample
+from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.prior_draws import prior_draws
 from trainer.reporting.words import amount, percent
 
@@ -19,6 +19,9 @@ DRAWS = 199  # an observation falls outside all of them by chance one time in a 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 OFFERS_A_BATCH = 20
 NOTICEABLE_SHARE, NOTICEABLE_RATIO = 0.02, 0.1
+NOTICEABLE_PERSISTENCE, NOTICEABLE_SPIKES = 0.1, 0.003
+SPIKE_SDS = 5.0
+RUN = 12  # rows are sampled in runs, so that neighbours stay together
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Statistic:
     form: str  # share, units or number
     observed: float
     simulated: Floats
+    slack: float | None = None  # a gap too small to matter, if not the usual one for its form
+    cure: str = ""
 
     @property
     def plausible(self) -> bool:
@@ -36,7 +41,7 @@ class Statistic:
     @property
     def reproduced(self) -> bool:
         """With many rows, a gap can be certain and yet too small to matter."""
-        slack = NOTICEABLE_SHARE if self.form == "share" else NOTICEABLE_RATIO * abs(self.observed)
+        slack = self.slack or (NOTICEABLE_SHARE if self.form == "share" else NOTICEABLE_RATIO * abs(self.observed))
         return self.plausible or bool(abs(np.median(self.simulated) - self.observed) <= slack)
 
     def text(self, value: float) -> str:
@@ -53,10 +58,11 @@ class Check:
     rows: Sample
     observed: Floats
     simulated: Floats  # draw x row
+    fitted: bool = False  # simulated from the posterior
 
     @property
     def offers(self) -> bool:
-        return self.model.likelihood.name == "bernoulli"
+        return self.model.subject.offers
 
     @property
     def series(self) -> int:
@@ -73,20 +79,33 @@ class Check:
         price -= np.repeat(np.add.reduceat(price, starts) / sizes, sizes)
         of = "share bought" if self.offers else "log units"
 
-        found = [
-            ("Share of zeros", "Offers declined" if self.offers else "Rows with no sale", "share", (units == 0).mean(1))
-        ]
+        found = [("Share of zeros", self.model.subject.zeros, "share", (units == 0).mean(1))]
         if not self.offers:
             found.append(("Typical sales", "Units in a row", "units", np.expm1(level.mean(axis=1)) * self.model.unit))
             if sizes.max() > 1:
                 found.append(("Spread over time", f"Sd of {of}", "number", apart.std(axis=1)))
         if len(sizes) > 1:
-            found.append(
-                (f"Spread of {'products' if self.offers else 'series'}", f"Sd of {of}", "number", means.std(1))
-            )
+            found.append((f"Spread of {self.model.subject.members}", f"Sd of {of}", "number", means.std(1)))
         if price.std() > 1e-4:
             found.append(("Response to price", "Slope on log price", "number", apart @ price / (price @ price)))
-        return [Statistic(name, axis, form, float(values[0]), values[1:]) for name, axis, form, values in found]
+        statistics = [Statistic(name, axis, form, float(values[0]), values[1:]) for name, axis, form, values in found]
+        return statistics + (self._of_missing_terms(units, level) if self.fitted and not self.offers else [])
+
+    def _of_missing_terms(self, units: Floats, level: Floats) -> list[Statistic]:
+        """What a series' own states and spikes would have taken up, had they been on."""
+        config, found = self.model.config, []
+        follows = np.flatnonzero((np.diff(self.rows.series) == 0) & (np.diff(self.rows.slot) == 1))
+        if not (config.level or config.shocks) and len(follows) > RUN:
+            miss = _standardised(level)
+            values = (miss[:, follows] * miss[:, follows + 1]).mean(axis=1) / ((miss**2).mean(axis=1) + 1e-12)
+            names = ("Persistence of misses", "Correlation with the next period's", "number")
+            cure = "model.level=true model.shocks=true"
+            found.append(Statistic(*names, float(values[0]), values[1:], NOTICEABLE_PERSISTENCE, cure))
+        if not config.outliers:
+            values = (_standardised(units) > SPIKE_SDS).mean(axis=1)
+            names = ("Share of spikes", f"Rows {SPIKE_SDS:.0f} sds above the fit", "share")
+            found.append(Statistic(*names, float(values[0]), values[1:], NOTICEABLE_SPIKES, "model.outliers=true"))
+        return found
 
     @cached_property
     def coverage(self) -> Floats:
@@ -114,32 +133,38 @@ def check_priors(model: Model, tree: Tree, slots: int, sample: Sample, seed: int
 
 def check_run_priors(findings: Findings) -> Check:
     fitted = findings.fitted
-    return check_priors(fitted.model, fitted.tree, fitted.digest.slot_count.shape[1], fitted.digest.sample)
+    return check_priors(fitted.model, fitted.tree, fitted.data_summary.slot_count.shape[1], fitted.data_summary.sample)
 
 
 def check_posterior(findings: Findings) -> Check:
     """A sold-out row shows only a floor on demand, so it counts as a simulated demand at or above that floor."""
-    rows = _thinned(findings.fitted.digest.sample)
+    rows = _thinned(findings.fitted.data_summary.sample)
     simulated, observed = simulate_rows(findings, rows, DRAWS + 1), rows.units.astype(np.float64)
     first_above = (simulated >= observed).argmax(axis=0)
     demand = np.maximum(simulated[first_above, np.arange(len(observed))], observed)
-    return Check(findings.fitted.model, rows, np.where(rows.censored, demand, observed), simulated[1:])
+    return Check(findings.fitted.model, rows, np.where(rows.censored, demand, observed), simulated[1:], fitted=True)
 
 
 def simulate_rows(findings: Findings, rows: Sample, draws: int) -> Floats:
     """Posterior predictive demand in the user's unit, draw x row. Each row is drawn on its own."""
     fitted, rng, shape = findings.fitted, np.random.default_rng(0), (draws, len(rows.series))
+    model = fitted.model
     mean, variance = findings.predictor.eta(rows.series, rows.slot, rows.columns)
     series, owner = np.unique(rows.series, return_inverse=True)
-    records = fitted.records(series, ["dispersion_mean", "dispersion_sd"])
-    dispersion = rng.normal(records["dispersion_mean"], records["dispersion_sd"], (draws, len(series)))[:, owner]
+    scales = rng.normal(*fitted.scales(series), (draws, len(series), model.dynamics.n_scales))[:, owner]
     eta = mean + rows.offset + np.sqrt(variance) * rng.standard_normal(shape)
-    return fitted.model.likelihood.sample(rng, eta.clip(-100, 100), dispersion) * fitted.model.unit
+    return model.dynamics.sample(model.row_likelihood, rng, eta.clip(-100, 100), scales) * model.unit
 
 
-def take_rows(sample: Sample, rows: Rows) -> Sample:
+def take_rows(sample: Sample, rows: Indices) -> Sample:
     return Sample(**{name: values[rows] for name, values in vars(sample).items()})
 
 
 def _thinned(sample: Sample) -> Sample:
-    return take_rows(sample, sample_rows(len(sample.series), CHECKED_ROWS))
+    rows = (RUN * sample_rows(-(-len(sample.series) // RUN), CHECKED_ROWS // RUN)[:, None] + np.arange(RUN)).ravel()
+    return take_rows(sample, rows[rows < len(sample.series)])
+
+
+def _standardised(values: Floats) -> Floats:
+    """Each data set's distance from the mean of the simulated ones, in their sds."""
+    return (values - values[1:].mean(axis=0)) / (values[1:].std(axis=0) + 1e-3 * values[1:].std() + 1e-12)

@@ -5,7 +5,7 @@ These follow the same distribution as the NumPyro program's draws, without the s
 
 import numpy as np
 
-from trainer.inference.result import Floats
+from trainer.array_types import Floats
 from trainer.models.model import Model
 from trainer.models.prior import Prior, build_prior
 from trainer.models.program_data import ProgramData
@@ -14,9 +14,9 @@ from trainer.models.program_data import ProgramData
 def prior_draws(model: Model, data: ProgramData, draws: int, seed: int) -> Floats:
     """Demand in the user's unit, draw x row."""
     prior, rng, units = build_prior(model), np.random.default_rng(seed), []
-    slots, slot = np.unique(data.slot, return_inverse=True)
-    design = np.hstack([np.ones((len(slot), 1)), data.columns, model.slot_columns(slots)[slot]])
+    design = model.design(data.slot, data.columns)
     waves, wave_variance = model.effect.trend(data.slots) if model.effect else (np.zeros((0, 0)), np.zeros(0))
+    bounds = np.transpose([scale.bounds for scale in prior.scales])
     groups = data.group.max() + 1
     cells, cell = np.unique(data.group[data.series].astype(np.int64) * data.slots + data.slot, return_inverse=True)
     cell_group, cell_slot = np.divmod(cells, data.slots)
@@ -27,12 +27,9 @@ def prior_draws(model: Model, data: ProgramData, draws: int, seed: int) -> Float
             spread, drift = prior.effect.at(hyper)
             weights = rng.normal(0, drift * np.sqrt(wave_variance), (groups, len(wave_variance)))
             eta += rng.normal(np.einsum("cw,cw->c", waves[cell_slot], weights[cell_group]), spread)[cell]
-        dispersion = np.zeros(len(data.group))
-        if prior.dispersion_mean is not None:
-            dispersion = rng.normal(
-                hyper[prior.dispersion_mean], np.exp(hyper[prior.dispersion_spread]), len(data.group)
-            )
-        units.append(model.likelihood.sample(rng, eta.clip(-100, 100), dispersion[data.series].clip(-30, 30)))
+        scales = np.clip(rng.normal(*prior.scale_prior(hyper), (len(data.group), len(prior.scales))), *bounds)
+        eta += model.dynamics.sample_states(rng, data.series, data.slot, scales)
+        units.append(model.dynamics.sample(model.row_likelihood, rng, eta.clip(-100, 100), scales[data.series]))
     return np.stack(units) * model.unit
 
 

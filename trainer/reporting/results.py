@@ -1,18 +1,24 @@
 """Reading what other verbs wrote, in either export format."""
 
+import json
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
-from trainer.data.arrays import to_numpy
-from trainer.data.sources import local_path, reading
+from trainer.array_types import Floats
+from trainer.data.arrow import to_numpy
+from trainer.data.formats.failures import reading
+from trainer.data.formats.sources import local_path
 from trainer.data.writing import FORMATS, without_spreadsheet_quotes
+from trainer.decisions.markets.gains import TOTALS
+from trainer.decisions.price_results import SUMMARIES
 from trainer.errors import InputError
-from trainer.inference.result import Floats
 
 ROWS_AT_ONCE = 1 << 18
 
@@ -58,3 +64,25 @@ def read_prices(given: str | Path, ids: Sequence[str]) -> pa.Table:
         ["price", "recommended_price", "expected_gain", "p_gain"],
     )
     return pa.concat_tables(read_parts(path, "price", numbers, [*ids, "binding"]))
+
+
+@dataclass(frozen=True)
+class PricedMarkets:
+    table: pa.Table
+    summary: dict[str, Any]
+
+
+def read_priced_markets(given: str | Path, ids: Sequence[str]) -> PricedMarkets | None:
+    """What `price` wrote beside its prices. None for a table of prices alone, or of no series that the run has."""
+    prices = find_result(given, "prices", "prices", "price")
+    path = prices.with_stem("markets")
+    summaries = [file for name in SUMMARIES if (file := prices.with_name(name)).exists()]
+    if prices.stem != "prices" or not path.exists() or not summaries:
+        return None
+    try:
+        summary = json.loads(summaries[0].read_bytes())
+        if not summary["markets"]:
+            return None
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{summaries[0]} is not a summary of prices. Run `price` again.") from None
+    return PricedMarkets(pa.concat_tables(read_parts(path, "price", TOTALS, [*ids, "binding"])), summary)

@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import ndtri
 
+from trainer.array_types import Floats, Indices
 from trainer.config import ReadOptions
-from trainer.data.arrays import from_numpy
-from trainer.data.keys import match
-from trainer.data.requests import read_keyed
-from trainer.data.sources import Source, local_path
+from trainer.data.arrow import from_numpy
+from trainer.data.formats.sources import Source, local_path
+from trainer.data.ids import match
+from trainer.data.query_tables import read_keyed
 from trainer.errors import InputError
-from trainer.inference.result import Floats
 from trainer.posterior.intervals import HALF_WIDTH, TAIL
-from trainer.reporting.findings import Findings, Rows, sample_rows
+from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.predictive import LEVELS
 from trainer.reporting.results import find_result, floats
 
@@ -39,11 +39,18 @@ class Recovery:
     def error(self) -> float:
         return float(np.abs(self.mean - self.true).mean())
 
+    @property
+    def calibration(self) -> Floats:
+        """For each of `LEVELS`, the share of true values inside an interval that has its 95% one's shape."""
+        reach = np.where(self.true < self.mean, self.mean - self.lower, self.upper - self.mean)
+        distance = HALF_WIDTH * np.abs(self.true - self.mean) / np.maximum(reach, 1e-12)
+        return np.array([(distance <= bound).mean() for bound in ndtri(0.5 + LEVELS / 2)])
+
 
 @dataclass(frozen=True)
 class Truth:
     findings: Findings
-    series: Rows  # those that have a true value
+    series: Indices  # those that have a true value
     table: pa.Table  # a row for each of them
 
     @property
@@ -53,14 +60,6 @@ class Truth:
     @cached_property
     def elasticity(self) -> Recovery:
         return self._column("elasticity")
-
-    @property
-    def calibration(self) -> Floats:
-        """For each of `LEVELS`, the share of true elasticities inside an interval that has its 95% one's shape."""
-        found = self.elasticity
-        reach = np.where(found.true < found.mean, found.mean - found.lower, found.upper - found.mean)
-        distance = HALF_WIDTH * np.abs(found.true - found.mean) / np.maximum(reach, 1e-12)
-        return np.array([(distance <= bound).mean() for bound in ndtri(0.5 + LEVELS / 2)])
 
     @property
     def others(self) -> dict[str, Recovery]:
@@ -81,7 +80,7 @@ class Truth:
                 found[name.replace("_", " ")] = Recovery(floats(self.table, name)[:1], *estimate)
         return found
 
-    def groups(self, nodes: Rows) -> tuple[Recovery, Recovery]:
+    def groups(self, nodes: Indices) -> tuple[Recovery, Recovery]:
         """The whole and these finest groups: the model's estimates, then the bootstrap of their series' means.
 
         Without a true value of its own, a group's is the average of its series'.

@@ -3,20 +3,23 @@
 import contextlib
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from trainer.config import InferenceConfig
-from trainer.inference.layout import ACCELERATOR_BLOCK, CPU_BLOCK, Extents, plan
-from trainer.inference.packing import Packer
-from trainer.inference.placement import on_cpu
+from trainer.inference.batching.buckets import ACCELERATOR_BLOCK, CPU_BLOCK, CPU_BLOCK_WITH_STATES, Extents, plan
+from trainer.inference.batching.packing import Packer
+from trainer.inference.batching.padding import with_room
+from trainer.inference.batching.placement import on_cpu
 from trainer.inference.problem import build_problem
 from trainer.inference.svi import Engine
 from trainer.models.observations import Observations
-from trainer.runtime.blocks import BlockStore
-from trainer.runtime.cluster import Cluster
-from trainer.runtime.memory import GB
+from trainer.runtime.machines.block_store import BlockStore
+from trainer.runtime.machines.cluster import Cluster
+from trainer.runtime.machines.compiled_steps import KeptSteps
+from trainer.runtime.machines.memory import GB
 
 log = logging.getLogger("trainer")
 
@@ -29,21 +32,26 @@ def assemble(
     budget: int,
     cache_dir: Path | None,
     seed: int,
+    reusable: bool = False,
 ) -> Iterator[Engine]:
+    """A `reusable` engine's step is compiled for shapes that are rounded up, and is kept for later runs."""
     problem = build_problem(observations, config.rank)
     size, effect = problem.dimensions, observations.model.effect
-    repeated = observations.panel.customers is not None
+    repeated = observations.model.subject.offers
+    room = with_room(size, observations.panel.audit.rows_used) if reusable else None
+    cpu_block = CPU_BLOCK_WITH_STATES if size.dynamics.states else CPU_BLOCK
     buckets = plan(
         _extents(observations, cluster),
-        slots=size.slots,
+        slots=(room or size).slots,
         columns=size.columns,
         repeated=repeated,
         process=cluster.process,
         processes=cluster.processes,
         devices=len(cluster.mesh.local_devices),
-        block=CPU_BLOCK if on_cpu(cluster.mesh) else ACCELERATOR_BLOCK,
+        block=cpu_block if on_cpu(cluster.mesh) else ACCELERATOR_BLOCK,
         batch_size=config.batch_size,
         seed=seed,
+        rounded=room is not None,
     )
     if effect is not None:
         form = "a full covariance" if size.rank == size.slots else f"a diagonal plus rank-{size.rank} covariance"
@@ -54,7 +62,8 @@ def assemble(
                 store.add(at, Packer(observations, repeated).blocks(bucket))
         if store.streamed_bytes:
             log.info(f"{store.streamed_bytes / GB:.2f} GB of blocks exceed the memory budget and stream from disk.")
-        yield Engine(problem, cluster.mesh, buckets, store.fetch, seed)
+        engine = Engine(problem, cluster.mesh, buckets, store.fetch, seed, room=room)
+        yield replace(engine, keep=KeptSteps(size, cluster.mesh)) if reusable else engine
 
 
 def _extents(observations: Observations, cluster: Cluster) -> Extents:
@@ -64,4 +73,4 @@ def _extents(observations: Observations, cluster: Cluster) -> Extents:
         cluster.gather((facts.index, facts.n_obs, facts.first_slot, facts.last_slot))
     ):
         fields[0, index], fields[1:, index] = process, own
-    return Extents(fields[0], group, *fields[1:])
+    return Extents(fields[0], group, *fields[1:], apart=observations.panel.subtotals)  # type: ignore[misc]

@@ -1,30 +1,30 @@
-"""Saving the training state with Orbax, and restoring it on any number of devices or processes."""
+"""Saving the training state with Orbax, and choosing the checkpoint to resume from."""
 
 import contextlib
-import errno
 import logging
 import shutil
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+import tensorstore
 from numpy.typing import NDArray
 
+from trainer.atomic import renames_folders
 from trainer.errors import TrainerError
-from trainer.inference.arrays import Local
-from trainer.inference.layout import EMPTY
-from trainer.inference.placement import BY_STEP_AND_TILE, BY_TILE, own_part, place
+from trainer.inference.batching.placement import BY_STEP_AND_TILE, place
 from trainer.inference.svi import Engine, TrainState
-from trainer.runtime.cluster import Cluster
+from trainer.runtime.machines.cluster import Cluster
+from trainer.runtime.restoring import CHECKSUM, by_path, checksum, restore
 
 log = logging.getLogger("trainer")
-Stored = dict[str, NDArray[Any]]
-CHECKSUM = "checksum"
+ITEM, COMMIT_FILE = "default", "commit_success.txt"  # Orbax's names, inside a step's folder
+MOST_IN_BACKGROUND = 2e8  # bytes of shared state; the memory budget has no room to write more beside a shared step
 
 # Orbax warns at every save that there is nothing to merge, and logs each failure several times before it raises it.
 logging.getLogger("absl").addFilter(lambda record: "orbax" not in record.pathname)
@@ -36,12 +36,34 @@ class Checkpoints:
     def __init__(self, folder: Path, keep: int, engine: Engine, cluster: Cluster) -> None:
         self._folder, self._engine, self._cluster = folder.resolve(), engine, cluster
         self._layout = place(tuple(bucket.series for bucket in engine.buckets), engine.mesh, BY_STEP_AND_TILE)
+        renames = False
+        with cluster.together():
+            if cluster.leads:
+                self._folder.mkdir(exist_ok=True)
+                renames = renames_folders(self._folder)
+                for unfinished in self._folder.glob("[0-9]*"):
+                    if not unfinished.name.isdigit() or not (renames or (unfinished / COMMIT_FILE).exists()):
+                        shutil.rmtree(unfinished)
+        self._renames = cluster.any(renames)[0]
+        mode = ocp.options.AtomicityMode.ATOMIC_RENAME if self._renames else ocp.options.AtomicityMode.COMMIT_FILE
+        # With the processes named, Orbax waits for them at the coordinator. Its other way needs equal hosts.
+        processes = ocp.options.MultiprocessingOptions(active_processes=set(range(cluster.processes)))
+        # The host's arrays can be large and never change, so they are written without a copy.
+        handlers = ocp.type_handlers.create_type_handler_registry(
+            (np.ndarray, _in_place(ocp.type_handlers.NumpyHandler, deepcopy_host_arrays=False)),
+            (jax.Array, _in_place(ocp.type_handlers.ArrayHandler)),
+        )
         self._manager = ocp.CheckpointManager(
             self._folder,
             # Orbax's single-file store cannot be read back from a path with brackets in it.
-            item_handlers=ocp.PyTreeCheckpointHandler(use_ocdbt=False),
+            item_handlers=ocp.PyTreeCheckpointHandler(
+                use_ocdbt=False, type_handler_registry=handlers, multiprocessing_options=processes
+            ),
             options=ocp.CheckpointManagerOptions(
-                preservation_policy=ocp.checkpoint_managers.LatestN(keep), cleanup_tmp_directories=True
+                preservation_policy=ocp.checkpoint_managers.LatestN(keep),
+                atomicity_options=ocp.options.AtomicityOptions(mode=mode),
+                multiprocessing_options=processes,
+                create=False,
             ),
         )
         self.warnings: list[str] = []
@@ -50,27 +72,30 @@ class Checkpoints:
         """Returns once the state is copied off the devices; the writing goes on in the background."""
         if state.progress.step in self._manager.all_steps():
             return
-        named = _by_path(state) | _by_path(self._layout, "layout")
+        named = by_path(state) | by_path(self._layout, "layout")
         leaves = {name: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for name, leaf in named.items()}
-        own = sum(_checksum(part) for leaf in leaves.values() for part in self._parts_to_write(leaf))
+        own = sum(checksum(part) for leaf in leaves.values() for part in self._parts_to_write(leaf))
         leaves[CHECKSUM] = np.array(sum(self._cluster.gather(own)) % 2**32)
         leaves = {name: leaf for name, leaf in leaves.items() if leaf.size}  # Orbax refuses empty arrays
         with self._writing():
             self._manager.save(state.progress.step, args=ocp.args.PyTreeSave(leaves), force=True)
+            if sum(leaf.nbytes for leaf in jax.tree.leaves(state.shared)) > MOST_IN_BACKGROUND:
+                self._manager.wait_until_finished()
 
     def restore(self) -> TrainState | None:
-        """The newest whole checkpoint. Damaged ones are set aside."""
-        for step in sorted(self._manager.all_steps(), reverse=True):
-            with self._cluster.together():
-                stored = self._read(step)
-            if not self._cluster.any(stored is None)[0] and stored is not None:
-                return self._rebuild(stored)
+        """The newest whole checkpoint. Damaged ones are set aside, or deleted where folders cannot be renamed."""
+        for step in sorted(self._cluster.gather(self._manager.all_steps())[0], reverse=True):
+            state = restore(self._folder / str(step) / ITEM, self._engine, self._cluster)
+            if state is not None:
+                return state
             self.warnings.append(f"The checkpoint of step {step} is damaged; falling back to the one before, if any.")
             log.warning(self.warnings[-1])
             with self._cluster.together():
-                if self._cluster.leads:
+                if self._cluster.leads and self._renames:
                     shutil.rmtree(self._folder / f"damaged-{step}", ignore_errors=True)
                     (self._folder / str(step)).rename(self._folder / f"damaged-{step}")
+                elif self._cluster.leads:
+                    shutil.rmtree(self._folder / str(step))
             self._manager.reload()
         return None
 
@@ -95,51 +120,21 @@ class Checkpoints:
             return [np.asarray(shard.data) for shard in leaf.addressable_shards if shard.replica_id == 0]
         return [leaf] if self._cluster.leads else []
 
-    def _read(self, step: int) -> Stored | None:
-        try:
-            with _without_echoes():
-                names = self._manager.item_metadata(step).tree
-                as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
-                stored = dict(self._manager.restore(step, args=ocp.args.PyTreeRestore(restore_args=as_numpy)))
-            expected = int(stored.pop(CHECKSUM))
-        except Exception as error:  # damage surfaces as whatever the layer that meets it raises
-            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (None, errno.ENOENT):
-                raise  # the machine is at fault, not the checkpoint
-            return None
-        return stored if sum(map(_checksum, stored.values())) % 2**32 == expected else None
 
-    def _rebuild(self, stored: Stored) -> TrainState:
-        engine, fresh = self._engine, self._engine.start()
-        leaves = [stored.get(name, leaf) for name, leaf in _by_path(fresh).items()]
-        state = jax.tree.unflatten(jax.tree.structure(fresh), leaves)
-        progress = jax.tree.map(lambda value: np.asarray(value).item(), state.progress)
-        layout = [stored[f"layout.{at}"] for at in range(sum(name.startswith("layout.") for name in stored))]
+def _in_place(handler: Any, **options: Any) -> Any:
+    """A handler that neither locks nor renames each file, which a bucket cannot do. The step is committed whole."""
 
-        def own(array: NDArray[Any], axis: int) -> NDArray[Any]:
-            return np.array_split(array, self._cluster.processes, axis)[self._cluster.process]
+    class InPlace(handler):
+        async def serialize(self, values: Sequence[Any], infos: Sequence[Any], args: Any = None) -> Any:
+            context = tensorstore.Context({"file_io_locking": {"mode": "non_atomic"}})
+            return await super().serialize(values, [info.replace(ts_context=context) for info in infos], args)
 
-        same = len(state.statistics.series) == engine.mesh.size and len(layout) == len(engine.buckets)
-        same = same and all(
-            map(np.array_equal, (own(part, 1) for part in layout), own_part(self._layout, BY_STEP_AND_TILE))
-        )
-        if not self._cluster.any(not same)[0]:
-            local = place(jax.tree.map(lambda array: own(array, 1), state.local), engine.mesh, BY_STEP_AND_TILE)
-            statistics = place(jax.tree.map(lambda array: own(array, 0), state.statistics), engine.mesh, BY_TILE)
-            return TrainState(local, statistics, state.shared, progress)
-
-        # Blocks differ, so an epoch's partial sums are of no use: keep every series' parameters and start it again.
-        series = np.concatenate([part[part != EMPTY] for part in layout])
-        fields = {
-            field: np.concatenate([stored[f"local.{at}.{field}"][part != EMPTY] for at, part in enumerate(layout)])
-            for field in Local.__dataclass_fields__
-        }
-        by_series = jax.tree.map(lambda rows: rows[np.argsort(series)], Local(**fields))  # type: ignore[arg-type]
-        return engine.start(state.shared, by_series).replace(progress=progress.replace(cursor=0))
+    return InPlace(**options)
 
 
 @contextlib.contextmanager
 def _without_echoes() -> Iterator[None]:
-    """When one of Orbax's reads or writes fails, each of the others prints that its event loop has closed."""
+    """When one of Orbax's writes fails, each of the others prints that its event loop has closed."""
     hook = sys.unraisablehook
     sys.unraisablehook = lambda echo: None if "Event loop is closed" in str(echo.exc_value) else hook(echo)
     try:
@@ -149,13 +144,3 @@ def _without_echoes() -> Iterator[None]:
         raise
     finally:
         sys.unraisablehook = hook
-
-
-def _by_path(tree: Any, *prefix: str) -> dict[str, Any]:
-    paths = jax.tree.flatten_with_path(tree)[0]
-    return {".".join([*prefix, jax.tree_util.keystr(path, simple=True, separator=".")]): leaf for path, leaf in paths}
-
-
-def _checksum(array: NDArray[Any]) -> int:
-    """The sum of the elements' bit patterns, so that the checksums of an array's shards add up to its own."""
-    return int(np.ascontiguousarray(array).view(f"u{min(array.itemsize, 4)}").sum(dtype=np.uint64))

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import logging
-from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -12,32 +11,39 @@ import numpy as np
 import yaml
 from threadpoolctl import threadpool_limits
 
+from trainer.atomic import write_text
 from trainer.data.hierarchy import build_tree
-from trainer.data.load import read_panel
+from trainer.data.ingest.read_panel import read_panel
 from trainer.data.panel import Panel
-from trainer.errors import InputError
 from trainer.inference.problem import build_problem
+from trainer.models.absence import closures
 from trainer.models.declarations import build_model, declaration
 from trainer.models.evidence import read_evidence
+from trainer.models.holiday_dates import with_holidays
 from trainer.models.observations import Observations
-from trainer.models.rivals import own_rival_prices
-from trainer.posterior.digest import merge_digests, own_digest
+from trainer.models.pricing.first_stage import fit_first_stage
+from trainer.models.pricing.rivals import own_rival_prices
+from trainer.models.terms.level import beside_inflation
+from trainer.parallel import using_threads
 from trainer.posterior.fitted import names_of
 from trainer.posterior.run import FORMAT_VERSION, Run, open_run
+from trainer.posterior.storage.data_summary import merge_summaries, own_summary
 from trainer.posterior.summary import describe_data
 from trainer.posterior.tables import check_names
-from trainer.posterior.warm import warm_parameters
 from trainer.runtime import folder as run_folder
 from trainer.runtime.assembly import assemble
-from trainer.runtime.cluster import Cluster, start
 from trainer.runtime.job import Job, plain
-from trainer.runtime.memory import Budget, plan_memory
-from trainer.runtime.metrics import summary_writer
-from trainer.runtime.preemption import listen
+from trainer.runtime.machines.cluster import Cluster, start
+from trainer.runtime.machines.memory import Budget, plan_memory
+from trainer.runtime.machines.preemption import listen
+from trainer.runtime.metrics import errors_only, summary_writer
 from trainer.runtime.publishing import Clock, publish
 from trainer.runtime.training import train
+from trainer.runtime.upgrade import as_begun
+from trainer.runtime.warm_start import warm_parameters
 
 log = logging.getLogger("trainer")
+MOST_CARRIED = 0.05  # of the rows: fewer carried prices than this move an elasticity by a hundredth or so
 
 
 def run_job(job: Job) -> Run:
@@ -46,13 +52,15 @@ def run_job(job: Job) -> Run:
     cluster, folder, clock = start(job.cluster), job.output_dir, Clock()
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(listen(deferred=cluster.processes > 1))
-        stack.enter_context(_one_voice(cluster))
+        stack.enter_context(errors_only(not cluster.leads))  # every process would say the same
         # The host's matrices are small. BLAS threads would only spin on cores that the devices need.
         stack.enter_context(threadpool_limits(1))
         with cluster.together():
             run_folder.check_writable(folder, "output_dir")
             earlier = None if job.warm_start is None else open_run(job.warm_start)
+            job = as_begun(job)
         budget = plan_memory(job.cluster, cluster)
+        stack.enter_context(using_threads(budget.threads(cluster.mesh)))
         observations = _read(job, cluster, budget, stack)
         clock.lap("read")
         with cluster.together():
@@ -63,15 +71,15 @@ def run_job(job: Job) -> Run:
                 stack.enter_context(run_folder.lock(folder))
                 run_folder.claim(folder, plain(_manifest(job, observations)))
                 stack.callback(run_folder.discard_staging, folder)
-                run_folder.write_text(folder / "config.yaml", yaml.safe_dump(plain(job.settings()), sort_keys=False))
+                write_text(folder / "config.yaml", yaml.safe_dump(plain(job.settings()), sort_keys=False))
         log.info(describe_data(observations))
         for warning in observations.panel.audit.warnings:
             log.warning(warning)
 
-        digest = own_digest(observations)
-        digest = replace(digest, shared=merge_digests(cluster.gather(digest.shared)))
+        data_summary = own_summary(observations)
+        data_summary = replace(data_summary, shared=merge_summaries(cluster.gather(data_summary.shared)))
         engine = stack.enter_context(
-            assemble(observations, cluster, job.inference, budget.blocks, budget.cache_dir, job.seed)
+            assemble(observations, cluster, job.inference, budget.blocks, budget.cache_dir, job.seed, reusable=True)
         )
         clock.lap("prepare")
         rows = observations.panel.audit.rows_used
@@ -83,7 +91,7 @@ def run_job(job: Job) -> Run:
             result = sample(observations, result, job.inference, job.seed, folder / run_folder.STAGING / "posterior")
             stop.deferred = True
         clock.lap("train")
-        return publish(job, observations, digest, result, cluster, clock)
+        return publish(job, observations, data_summary, result, cluster, clock)
 
 
 def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStack) -> Observations:
@@ -92,28 +100,46 @@ def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStac
             job.data,
             job.columns,
             job.reading,
-            offers=declaration(job.model).offers,
-            share=(cluster.process, cluster.processes),
+            offers=declaration(job.model).subject.offers,
+            peers=cluster,
             memory_bytes=budget.reading,
             cache_dir=budget.cache_dir,
             before=job.before,
         )
         stack.callback(panel.rows.close)
+    carried = cluster.total(np.array([panel.facts.carried_share @ panel.facts.n_obs], np.float64))[0]
+    panel = replace(
+        panel, schema=replace(panel.schema, prices_carried=bool(carried > MOST_CARRIED * panel.audit.rows_used))
+    )
+    with cluster.together():
         observations = observe(job, panel)
         if job.inference.name == "nuts":
             from trainer.runtime.sampling import check_size
 
             check_size(observations, cluster.processes)
-    fingerprints = cluster.gather(panel.fingerprint)
-    owners = np.bincount(np.concatenate(cluster.gather(panel.facts.index)), minlength=panel.series.num_rows)
-    with cluster.together():
-        if len(set(fingerprints)) > 1 or (owners != 1).any():
-            raise InputError("The processes read different tables. Give all of them the same data.path and settings.")
-    return replace(with_rivals(observations, cluster), all_price_totals=cluster.total(observations.price_totals))
+    if observations.model.dynamics:
+        observations = _with_what_series_share(observations, cluster)
+    observations = with_rivals(observations, cluster)
+    if names := panel.schema.columns.instruments:
+        config = observations.model.config
+        prior = (config.elasticity_mean or 0.0, config.elasticity_sd or 1.0)
+        first_stage = fit_first_stage(observations.priced_chunks, names, observations.slots, prior, cluster.total)
+        observations = replace(observations, first_stage=first_stage)
+    return replace(observations, all_price_totals=cluster.total(observations.price_totals))
+
+
+def _with_what_series_share(observations: Observations, cluster: Cluster) -> Observations:
+    """Closures, and a drift of all prices."""
+    moved, time = cluster.total(observations.drift_totals())
+    drift = round(float(moved / max(time, 1.0)), 4)  # the same however the sums were split
+    terms = tuple(beside_inflation(term, drift) for term in observations.model.terms)
+    closed = closures(*cluster.total(observations.closure_totals()))
+    return replace(observations, model=replace(observations.model, terms=terms), closed=closed)
 
 
 def observe(job: Job, panel: Panel) -> Observations:
     """Declare the model for this panel."""
+    panel = replace(panel, schema=with_holidays(panel.schema, job.model.holidays))
     model = build_model(job.model, panel.schema)
     tree = build_tree(panel.series, list(model.levels))
     evidence = None if job.experiments is None else read_evidence(job.experiments, job.reading, model, panel, tree)
@@ -151,14 +177,3 @@ def _manifest(job: Job, observations: Observations) -> dict[str, Any]:
             "inference": {"name": job.inference.name, "rank": job.inference.rank},
         },
     }
-
-
-@contextlib.contextmanager
-def _one_voice(cluster: Cluster) -> Iterator[None]:
-    """Every process would say the same, so only the first logs."""
-    level = log.level
-    log.setLevel(level if cluster.leads else logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import json
-import logging
 import os
 import shutil
 import sys
@@ -11,11 +10,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import psutil
+
+from trainer.atomic import move, write_text
 from trainer.errors import InputError
 from trainer.posterior.run import MANIFEST, RESULTS, read_manifest
+from trainer.runtime.machines.lease import lease
 
-log = logging.getLogger("trainer")
 STAGING = ".staging"
+EARLIER, CLEARED = "earlier", "cleared"  # inside it: the results being replaced, and a mark once all are there
+SUMMARY = RESULTS[-1]  # a folder without it is not a finished run
 
 
 def check_writable(folder: Path, key: str) -> None:
@@ -27,29 +31,52 @@ def check_writable(folder: Path, key: str) -> None:
 
 @contextlib.contextmanager
 def lock(folder: Path) -> Iterator[None]:
-    """The system releases the lock when its holder ends, however it ends."""
+    """The system releases the lock when its holder ends, however it ends. Where it has none, a lease stands in."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / ".lock").open("a") as file:
+    with contextlib.ExitStack() as stack:
         try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(
-                    f"Another job is writing to {folder}. Wait for it, or set another output_dir."
-                ) from None
-            log.warning(f"The file system of {folder} has no locks: make sure that no other job writes there.")
+            if _is_fuse(folder) or not _locked(folder / ".lock", stack):
+                stack.enter_context(lease(folder / ".lease"))
+        except BlockingIOError:
+            raise InputError(f"Another job is writing to {folder}. Wait for it, or set another output_dir.") from None
         yield
+
+
+def _locked(path: Path, stack: contextlib.ExitStack) -> bool:
+    if not path.exists():
+        path.write_bytes(b"")
+    try:
+        file = stack.enter_context(path.open("a"))
+    except OSError:  # some buckets cannot append
+        return False
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise BlockingIOError from error
+        return False
+    return True
+
+
+def _is_fuse(folder: Path) -> bool:
+    """Buckets are mounted through FUSE, where a lock succeeds but keeps out only the jobs of this host."""
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if folder.resolve().is_relative_to(mount.mountpoint)]
+    return (
+        bool(mounts) and max(reversed(mounts), key=lambda mount: len(mount.mountpoint)).fstype.split(".")[0] == "fuse"
+    )
 
 
 def claim(folder: Path, manifest: dict[str, Any]) -> None:
     """Start a run here, or check that the one already here is the same fit. One that saved nothing is replaced."""
+    if (folder / MANIFEST).exists():
+        discard_staging(folder)
     taken = [name for name in (*RESULTS, "checkpoints", "config.yaml") if (folder / name).exists()]
     if taken and not (folder / MANIFEST).exists():
         raise InputError(f"{folder} is not a run folder, and its {taken[0]} would be replaced. Set another output_dir.")
@@ -58,34 +85,43 @@ def claim(folder: Path, manifest: dict[str, Any]) -> None:
     elif changes := list(_differences(read_manifest(folder)["identity"], manifest["identity"])):
         cure = f"; warm_start={folder} then starts from this one" if "summary.json" in taken else ", or delete it"
         raise InputError(f"{folder} holds another fit: {'; '.join(changes[:6])}. Set another output_dir{cure}.")
-    discard_staging(folder)
-    (folder / STAGING).mkdir()
+    (folder / STAGING).mkdir(exist_ok=True)
 
 
 def move_into_place(folder: Path) -> None:
-    """Only renames happen here, so a full disk cannot interrupt it."""
+    """The summary leaves first and arrives last, so no reader takes a mixture of two results for a finished run."""
     staging = folder / STAGING
+    (staging / EARLIER).mkdir()
+    for name in reversed(RESULTS):
+        if (folder / name).exists():
+            move(folder / name, staging / EARLIER / name)
+    (staging / CLEARED).write_bytes(b"")
     for name in RESULTS:
-        if (folder / name).is_dir():
-            (folder / name).rename(staging / f"old-{name}")
-        (staging / name).replace(folder / name)
+        move(staging / name, folder / name)
 
 
 def discard_staging(folder: Path) -> None:
-    """First put back any earlier result that was moved aside and not replaced."""
-    for name in RESULTS:
-        if (folder / STAGING / f"old-{name}").exists() and not (folder / name).exists():
-            (folder / STAGING / f"old-{name}").rename(folder / name)
-    shutil.rmtree(folder / STAGING, ignore_errors=True)
+    """First undo a `move_into_place` that was cut short. This may be cut short too, and run again."""
+    staging = folder / STAGING
+    if (staging / EARLIER).exists() and not _is_whole(folder / SUMMARY):
+        if (staging / CLEARED).exists():
+            for name in RESULTS:
+                if (folder / name).is_dir():
+                    shutil.rmtree(folder / name)
+                (folder / name).unlink(missing_ok=True)
+            (staging / CLEARED).unlink()
+        for name in RESULTS:
+            if (staging / EARLIER / name).exists():
+                move(staging / EARLIER / name, folder / name)
+    shutil.rmtree(staging, ignore_errors=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    with partial.open("w", encoding="utf-8") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+def _is_whole(summary: Path) -> bool:
+    try:
+        json.loads(summary.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return False
+    return True
 
 
 def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> Iterator[str]:

@@ -4,10 +4,10 @@ import json
 from dataclasses import asdict, dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from trainer import config
-from trainer.data.sources import Source
+from trainer.data.formats.sources import Source
 from trainer.data.writing import FORMATS
 from trainer.errors import InputError
 
@@ -54,6 +54,12 @@ class Job:
             )
         if self.seed < 0:
             raise InputError(f"seed must be 0 or more, not {self.seed}.")
+
+    @classmethod
+    def of(cls, data: Source, output_dir: Path, model: Any, inference: Any = None, **sections: Any) -> Self:
+        """From a verb's arguments, where None stands for the default and a name for a section."""
+        sections |= {"model": named(config.ModelConfig, model), "inference": named(config.InferenceConfig, inference)}
+        return cls(data, output_dir, **{name: value for name, value in sections.items() if value is not None})
 
     def settings(self) -> dict[str, Any]:
         """In the shape of the command line's config."""

@@ -1,21 +1,35 @@
 """Progress for people and metrics for machines. Only the first process reports."""
 
+import contextlib
 import json
 import logging
 import math
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from trainer.atomic import write_text
 from trainer.config import MetricsConfig
 from trainer.errors import InputError
+from trainer.inference.batching.samples import SHARES, WHOLE
 from trainer.inference.svi import Progress
-from trainer.runtime.memory import resident_gb
+from trainer.runtime.machines.memory import resident_gb
 
 log = logging.getLogger("trainer")
+
+
+@contextlib.contextmanager
+def errors_only(quiet: bool = True) -> Iterator[None]:
+    level = log.level
+    log.setLevel(logging.ERROR if quiet else level)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 def summary_writer(config: MetricsConfig) -> Any:
@@ -44,6 +58,9 @@ class Metrics:
             self._bar.update(progress.cursor - self._bar.n)
             return
         seconds = time.perf_counter() - self._since
+        if not progress.epoch:
+            self._end_pass(progress, seconds)
+            return
         values = {
             "epoch": progress.epoch,
             "step": progress.step,
@@ -55,8 +72,7 @@ class Metrics:
         }
         finite = {name: value for name, value in values.items() if math.isfinite(value)}
         try:
-            with self._path.open("a") as file:
-                file.write(json.dumps(dict.fromkeys(values) | finite) + "\n")
+            _append(self._path, json.dumps(dict.fromkeys(values) | finite) + "\n")
         except OSError as error:  # not worth a fit, and the other processes would wait for this one
             log.warning(f"Cannot write {self._path}: {error.strerror}.")
         if self._board:
@@ -72,7 +88,24 @@ class Metrics:
             self._bar.set_description(f"epoch {progress.epoch + 1} ({state})")
         self._since, self._steps = time.perf_counter(), 0
 
+    def _end_pass(self, progress: Progress, seconds: float) -> None:
+        """Over a sample of the series."""
+        self._bar.reset()
+        self._bar.set_description("epoch 1" if progress.sample == WHOLE else "settling on a sample")
+        if not progress.passes:
+            if self._bar.disable:
+                log.info(f"settled on {SHARES[progress.sample - 1]:.1%} of the series, {seconds:.2f} s")
+            self._since, self._steps = time.perf_counter(), 0
+
     def close(self) -> None:
         self._bar.close()
         if self._board:
             self._board.close()
+
+
+def _append(path: Path, line: str) -> None:
+    try:
+        with path.open("a") as file:
+            file.write(line)
+    except OSError:  # some buckets cannot append
+        write_text(path, (path.read_text() if path.exists() else "") + line)

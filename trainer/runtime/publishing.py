@@ -5,18 +5,23 @@ import logging
 import time
 from typing import Any
 
+from trainer.atomic import write_text
 from trainer.inference.result import Result
 from trainer.models.observations import Observations
-from trainer.posterior.digest import Digest
-from trainer.posterior.export import export_series, export_shared
-from trainer.posterior.offers import offer_warnings
+from trainer.models.subjects import OFFERS, SALES
+from trainer.posterior.export import Exporter
+from trainer.posterior.pricing_notes import promotion_summary
+from trainer.posterior.purchase.export import OfferExporter
 from trainer.posterior.run import FORMAT_VERSION, Run, open_run
-from trainer.posterior.summary import describe_result, flag_warnings
+from trainer.posterior.storage.data_summary import OwnSummary
+from trainer.posterior.summary import describe_result
 from trainer.runtime import folder as run_folder
-from trainer.runtime.cluster import Cluster
+from trainer.runtime.attributes import use_attributes
 from trainer.runtime.job import Job
+from trainer.runtime.machines.cluster import Cluster
 
 log = logging.getLogger("trainer")
+EXPORTERS = {SALES: Exporter, OFFERS: OfferExporter}
 
 
 class Clock:
@@ -30,24 +35,28 @@ class Clock:
 
 
 def publish(
-    job: Job, observations: Observations, digest: Digest, result: Result, cluster: Cluster, clock: Clock
+    job: Job, observations: Observations, data_summary: OwnSummary, result: Result, cluster: Cluster, clock: Clock
 ) -> Run:
     staging, part = job.output_dir / run_folder.STAGING, cluster.process if cluster.processes > 1 else None
+    exporter = EXPORTERS[observations.model.subject](staging, observations, data_summary, result, **vars(job.export))
     with cluster.together():
-        own_flags = export_series(staging, observations, digest, result, job.export.format, part, job.export.components)
+        records = exporter.write_series(part)
+    notes = use_attributes(job, observations, result.shared, records, cluster)
+    with cluster.together():
+        own_flags = exporter.write_tables(records, part)
     by_process = cluster.gather(own_flags)
     flags = {name: sum(counts[name] for counts in by_process) for name in own_flags}
-    warnings = [*(offer_warnings(observations, flags) or flag_warnings(flags, observations)), *result.warnings]
+    warnings = [*exporter.warnings(flags), *result.warnings, *notes]
     with cluster.together():
         if cluster.leads:
-            export_shared(staging, observations, digest, result, job.export.format)
+            exporter.write_shared()
             clock.lap("export")
             summary = _summary(job, observations, result, cluster) | {
                 "flags": {name: count for name, count in flags.items() if count},
                 "warnings": [*observations.panel.audit.warnings, *warnings],
                 "seconds": clock.seconds | {"total": round(sum(clock.seconds.values()), 3)},
             }
-            run_folder.write_text(staging / "summary.json", json.dumps(summary, indent=2))
+            write_text(staging / "summary.json", json.dumps(summary, indent=2))
             run_folder.move_into_place(job.output_dir)
     run = open_run(job.output_dir)
     for warning in warnings:
@@ -67,6 +76,8 @@ def _summary(job: Job, observations: Observations, result: Result, cluster: Clus
         "likelihood": model.likelihood.name,
         "inference": job.inference.name,
         **result.summary,
+        **promotion_summary(model, result.shared),
+        **({} if observations.first_stage is None else {"first_stage_f": observations.first_stage.f}),
         "series": observations.panel.series.num_rows,
         "rows_read": audit.rows_read,
         "rows_used": audit.rows_used,

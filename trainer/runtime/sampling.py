@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterable
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -14,16 +14,19 @@ from tqdm import tqdm
 
 from trainer.config import InferenceConfig
 from trainer.errors import InputError
+from trainer.inference.arrays import States
 from trainer.inference.nuts.chains import Iterations, run_chains
 from trainer.inference.nuts.moments import Diagnostics, diagnose, summarise_draws
+from trainer.inference.nuts.states import on_grid
 from trainer.inference.nuts.surrogate import expand_around
 from trainer.inference.nuts.transport import State, Transport
 from trainer.inference.result import Result, SeriesPosterior
+from trainer.models.dynamics import DISPERSION
 from trainer.models.observations import Observations
 from trainer.models.program import Program
 from trainer.models.program_data import from_observations
-from trainer.posterior import store
-from trainer.posterior.unknowns import CHAINS_FILE, Unknowns
+from trainer.posterior.joint_samples import CHAINS_FILE, JointSamples
+from trainer.posterior.storage import files
 
 log = logging.getLogger("trainer")
 MAX_ROWS = 250_000
@@ -53,15 +56,18 @@ def check_size(observations: Observations, processes: int) -> None:
 
 def sample(observations: Observations, svi: Result, config: InferenceConfig, seed: int, folder: Path) -> Result:
     """Sample the program's posterior, and store the draws in `folder`. The SVI fit only sets the coordinates."""
-    program, approximate = Program(observations.model, from_observations(observations)), _in_order(svi.series)
+    program, approximate = (
+        Program(observations.model, from_observations(observations)),
+        _in_order(svi.series, observations.slots),
+    )
     with jax.enable_x64(), jax.default_device(jax.local_devices(backend="cpu")[0]), threadpool_limits(1):
         transport = Transport(program, expand_around(program, svi.shared, approximate))
         log.info(f"NUTS: {config.chains} chains over {transport.size:,} unknowns.")
         kept = _collect(run_chains(transport, config.chains, config.warmup, config.draws, seed), config)
     folder.mkdir(parents=True, exist_ok=True)
-    store.write_arrays(folder / CHAINS_FILE, _to_store(kept))
+    files.write_arrays(folder / CHAINS_FILE, _to_store(program, kept))
 
-    shared, series = summarise_draws(program, kept.state, approximate.information)
+    shared, series = summarise_draws(program, kept.state, approximate)
     of_series, overall = _diagnose(program, kept.state)
     r_hat, ess, divergences = float(overall.r_hat), float(overall.ess), int(kept.diverged.sum())
     verdict = f"R-hat is at most {r_hat:.3f}, the effective sample size at least {ess:.0f}"
@@ -83,11 +89,21 @@ def sample(observations: Observations, svi: Result, config: InferenceConfig, see
     )
 
 
-def _in_order(parts: Iterable[SeriesPosterior]) -> SeriesPosterior:
-    parts = list(parts)
-    joined = {at.name: np.concatenate([getattr(part, at.name) for part in parts]) for at in fields(SeriesPosterior)}
-    order = np.argsort(joined["index"])
-    return SeriesPosterior(**{name: values[order] for name, values in joined.items()})
+def _in_order(parts: Iterable[SeriesPosterior], slots: int) -> SeriesPosterior:
+    """All series, with a cell of their states' paths for every slot."""
+    found = [vars(part) | {"states": part.states and _by_slot(part.states, slots)} for part in parts]
+    order = np.argsort(np.concatenate([part["index"] for part in found]))
+    return SeriesPosterior(**jax.tree.map(lambda *values: np.concatenate(values)[order], *found))
+
+
+def _by_slot(states: States, slots: int) -> States:
+    series, cell = np.nonzero(states.path_slot >= 0)
+    slot, shape = np.asarray(states.path_slot)[series, cell], (len(states.slot), slots)
+    path, sd, seen = (
+        on_grid(values[series, cell], series, slot, shape)
+        for values in (states.path, states.path_sd, states.path_slot + 1)
+    )
+    return states.replace(path=path, path_sd=sd, path_slot=seen.astype(np.int32) - 1)
 
 
 def _collect(chunks: Iterable[Iterations], config: InferenceConfig) -> Iterations:
@@ -123,7 +139,8 @@ def _diagnose(program: Program, draws: State) -> tuple[Diagnostics, Diagnostics]
     return Diagnostics(own.r_hat.max(axis=1), own.ess.min(axis=1)), worst
 
 
-def _to_store(kept: Iterations) -> Unknowns:
+def _to_store(program: Program, kept: Iterations) -> JointSamples:
     """Its arrays begin chain x draw."""
     state = jax.tree.map(lambda values: values.astype(np.float32), kept.state)
-    return Unknowns(**state._asdict(), diverged=kept.diverged)
+    log_dispersion = None if program.prior.dispersion_mean is None else state.scales[..., DISPERSION]
+    return JointSamples(state.hyper, state.levels, state.effects, log_dispersion, kept.diverged)

@@ -13,10 +13,10 @@ from trainer.inference.finish import finish
 from trainer.inference.result import Result, SeriesPosterior
 from trainer.inference.svi import Engine, Progress, TrainState
 from trainer.runtime.checkpoints import Checkpoints
-from trainer.runtime.cluster import Cluster
 from trainer.runtime.job import Job
+from trainer.runtime.machines.cluster import Cluster
+from trainer.runtime.machines.preemption import StopRequest
 from trainer.runtime.metrics import Metrics
-from trainer.runtime.preemption import StopRequest
 
 log = logging.getLogger("trainer")
 STEPS_BETWEEN_VOTES = 128  # processes wait for each other at a vote, so they hold few

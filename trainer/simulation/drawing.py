@@ -12,8 +12,10 @@ from trainer.simulation.chain import draw_chain
 from trainer.simulation.daily import draw_daily
 from trainer.simulation.offers import draw_offers
 from trainer.simulation.panels import Emit
-from trainer.simulation.scenarios import SCENARIOS, Scenario
+from trainer.simulation.scenarios import SCENARIOS, WORLDS, Scenario
+from trainer.simulation.shelves import draw_shelves
 from trainer.simulation.stores import draw_stores
+from trainer.simulation.worlds import draw_world
 
 _GENERATORS: dict[str, Callable[[Any, int, Emit], pa.Table]] = {
     "catalogue": draw_catalogue,
@@ -22,6 +24,8 @@ _GENERATORS: dict[str, Callable[[Any, int, Emit], pa.Table]] = {
     "stores": draw_stores,
     "daily": draw_daily,
     "offers": draw_offers,
+    "shelves": draw_shelves,
+    **{world.name: draw_world for world in WORLDS},
 }
 
 
@@ -29,7 +33,7 @@ def checked(scenario: str | Scenario, seed: int) -> Scenario:
     """The scenario's options, defaults for a name; `InputError` if they or the seed cannot be used."""
     if isinstance(scenario, str) and scenario in SCENARIOS:
         scenario = SCENARIOS[scenario]()
-    if not isinstance(scenario, Scenario) or type(scenario) is Scenario:
+    if not isinstance(scenario, Scenario) or not type(scenario).name:
         raise InputError(f"There is no scenario {scenario!r}: choose from {', '.join(SCENARIOS)}.")
     scenario.check()
     if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**32:

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from trainer.array_types import Mask
 from trainer.simulation.days import dates, held_prices, weekdays
 from trainer.simulation.panels import Emit, centred_log, chunks, long_table
 from trainer.simulation.scenarios import Stores
@@ -51,5 +52,5 @@ def draw_stores(scenario: Stores, seed: int, emit: Emit) -> pa.Table:
     return pa.concat_tables(truths)
 
 
-def _holidays(day: NDArray[np.datetime64]) -> NDArray[np.bool_]:
+def _holidays(day: NDArray[np.datetime64]) -> Mask:
     return np.array([(date.month, date.day) in _HOLIDAYS for date in day.tolist()])

@@ -12,23 +12,24 @@ from typing import Any
 import numpy as np
 
 from trainer import config
+from trainer.atomic import write_text
 from trainer.data.calendar import Calendar
-from trainer.data.load import read_panel
+from trainer.data.formats.sources import Source
+from trainer.data.ingest.read_panel import read_panel
 from trainer.data.panel import Panel
 from trainer.data.schema import Schema
-from trainer.data.sources import Source
 from trainer.data.writing import TableWriter
 from trainer.errors import InputError
+from trainer.forecasting.backtests.holdout import HOLDOUT_COLUMNS, Holdout
+from trainer.forecasting.backtests.scores import Scores, usual_season
+from trainer.forecasting.forecaster import FORECAST_COLUMNS, Forecaster, check_names
 from trainer.models.declarations import declaration
-from trainer.posterior.forecasts.forecaster import FORECAST_COLUMNS, Forecaster, check_names
-from trainer.posterior.forecasts.holdout import HOLDOUT_COLUMNS, Holdout
-from trainer.posterior.forecasts.scores import Scores, usual_season
 from trainer.posterior.run import FORMAT_VERSION, MANIFEST, Run, load
-from trainer.runtime.cluster import start
 from trainer.runtime.fitting import run_job
-from trainer.runtime.folder import lock, write_text
-from trainer.runtime.job import Job, named
-from trainer.runtime.memory import Budget, plan_memory
+from trainer.runtime.folder import lock
+from trainer.runtime.job import Job
+from trainer.runtime.machines.cluster import start
+from trainer.runtime.machines.memory import Budget, plan_memory
 from trainer.verbs.checks import output_table
 
 log = logging.getLogger("trainer")
@@ -56,23 +57,28 @@ def backtest(
 ) -> dict[str, Any]:
     """Fit on the periods before each origin, forecast those after it, and score the forecasts.
 
-    Writes the `backtest` table and `summary.json` in `output_dir`, and returns that summary.
+    Args:
+        data: The sales, as for `fit`.
+        output_dir: Where the `backtest` table and `summary.json` go.
+        backtest: The number of folds, and their length.
+        columns: What the table's columns are called.
+        reading: How to read files where that is ambiguous, and whether to add up transaction lines.
+        model: A model's name, or a model with its options.
+        inference: `svi` or `nuts`, or a method with its options.
+        checkpoint: When a fit saves its state.
+        cluster: The devices, processes and memory to use.
+        metrics: What a fit records of its progress.
+        export: The tables' format.
+        experiments: A table of elasticities measured in price tests, which every fold uses.
+        seed: Seeds every random draw.
+
+    Returns:
+        The content of `summary.json`.
     """
     output = output_table(output_dir, "backtest", export, [data, experiments])
-    job = Job(
-        data=data,
-        output_dir=output.path.parent,
-        columns=columns or config.Columns(),
-        reading=reading or config.ReadOptions(),
-        model=named(config.ModelConfig, model),
-        inference=named(config.InferenceConfig, inference),
-        checkpoint=checkpoint or config.CheckpointConfig(),
-        cluster=cluster or config.ClusterConfig(),
-        metrics=metrics or config.MetricsConfig(),
-        export=export or config.ExportConfig(),
-        experiments=experiments,
-        seed=seed,
-    )
+    sections: dict[str, Any] = {"checkpoint": checkpoint, "cluster": cluster, "metrics": metrics, "export": export}
+    sections |= {"columns": columns, "reading": reading, "experiments": experiments, "seed": seed}
+    job = Job.of(data, output.path.parent, model, inference, **sections)
     folds = backtest or config.BacktestConfig()
     _check(job, folds)
     processes = start(job.cluster)
@@ -119,7 +125,7 @@ def _check(job: Job, folds: config.BacktestConfig) -> None:
     for key, value in vars(folds).items():
         if value is not None and value < 1:
             raise InputError(f"backtest.{key} must be at least 1, not {value}.")
-    if declaration(job.model).offers:
+    if declaration(job.model).subject.offers:
         raise InputError(f"model={job.model.name} has no periods to hold out. Fit some offers and predict the others.")
     summary = job.output_dir / "summary.json"
     if (job.output_dir / MANIFEST).exists() or (summary.exists() and b'"coverage_90"' not in summary.read_bytes()):
@@ -148,20 +154,20 @@ def _horizon(folds: config.BacktestConfig, calendar: Calendar) -> int:
 def _score(
     job: Job, folds: config.BacktestConfig, whole: Panel, runs: dict[int, Run], budget: Budget, output: TableWriter
 ) -> dict[str, Any]:
-    calendar, total, by_fold = whole.schema.calendar, Scores(), []
+    calendar, from_lines = whole.schema.calendar, job.reading.aggregate is not None
     assert calendar is not None and folds.horizon is not None and folds.season is not None
+    total, by_fold = Scores(folds.horizon), []
     with output:
         for fold, (origin, run) in enumerate(runs.items(), start=1):
-            fitted, scores = load(run), Scores()
+            fitted, scores = load(run), Scores(folds.horizon)
             assert fitted.schema.calendar is not None
             first = origin + (calendar.start - fitted.schema.calendar.start) // calendar.step
             panel = _read(job, budget, like=fitted.schema)
             with contextlib.closing(panel.rows):
-                for table in Holdout(panel, fold, first, folds.horizon, folds.season).tables(
-                    Forecaster(fitted), scores
-                ):
+                holdout = Holdout(panel, fold, first, folds.horizon, folds.season, from_lines)
+                for table in holdout.tables(Forecaster(fitted), scores):
                     output.write(table)
-            total.sums.update(scores.sums)
+            total.include(scores)
             time = calendar.times(np.array([origin]))[0].as_py()
             fit = {key: run.summary[key] for key in ("status", "rows_used", "warnings")}
             by_fold.append({"fold": fold, "origin": time if isinstance(time, int) else str(time), **fit})
@@ -178,6 +184,7 @@ def _score(
         "dropped": whole.audit.dropped,
         "warnings": list(dict.fromkeys(warning for run in runs.values() for warning in run.summary["warnings"])),
         "folds": by_fold,
+        "by_horizon": total.by_horizon(),
     }
 
 
@@ -186,6 +193,7 @@ def _describe(summary: dict[str, Any]) -> str:
         return "Nothing was sold in the held-out rows that were fully in stock, so there is no WAPE."
     others = ", ".join(f"{name.replace('_', ' ')} {of['wape']:.3f}" for name, of in summary["baselines"].items())
     return (
-        f"WAPE {summary['wape']:.3f} ({others}); CRPS {summary['crps']:.4g}; 50% and 90% intervals cover "
+        f"WAPE {summary['wape']:.3f} ({others}); pinball loss {summary['pinball']:.3f}; "
+        f"CRPS {summary['crps']:.4g}; bias of the mean {summary['bias']:+.1%}; 50% and 90% intervals cover "
         f"{summary['coverage_50']:.1%} and {summary['coverage_90']:.1%} of {summary['rows_scored']:,} rows."
     )

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from trainer.config import Columns, ExportConfig
+from trainer.data.formats.sources import Source, files_of, local_path
 from trainer.data.schema import Schema
-from trainer.data.sources import Source, files_of, local_path
 from trainer.data.writing import TableWriter
 from trainer.errors import InputError
 from trainer.runtime.folder import check_writable

@@ -3,17 +3,21 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from trainer import config
-from trainer.data.sources import Source, local_path
+from trainer.data.formats.sources import Source, local_path
+from trainer.errors import InputError
 from trainer.models.declarations import declaration
-from trainer.posterior.run import Run, open_run
+from trainer.posterior import run as stored
 from trainer.runtime.fitting import run_job
 from trainer.runtime.job import Job, named
+from trainer.runtime.temporary_runs import TemporaryFolder
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Catalogue, Daily, Offers, Scenario, Stores
+from trainer.verbs.run import Run, kind_of
 from trainer.verbs.simulate import simulate
 
 log = logging.getLogger("trainer")
@@ -28,7 +32,7 @@ DEMONSTRATIONS: dict[str, tuple[Scenario, list[str]]] = {
 def fit(
     data: Source | None = None,
     *,
-    output_dir: str | Path,
+    output_dir: str | Path | None = None,
     columns: config.Columns | None = None,
     reading: config.ReadOptions | None = None,
     model: str | config.ModelConfig | None = None,
@@ -41,34 +45,41 @@ def fit(
     warm_start: str | Path | Run | None = None,
     seed: int = 0,
 ) -> Run:
-    """Fit a model to a table, and write its posterior tables to `output_dir`.
+    """Fit a model to a table. An unconverged fit still has its results: see `Run.converged`.
 
-    `data` is a path or an Arrow, pandas or Polars table; with none, a small data set is simulated. Calling it again
-    with the same data, model and folder resumes. An unconverged fit still writes its tables: see `Run.converged`.
+    Args:
+        data: A path or an Arrow, pandas or Polars table. With none, a small data set is simulated.
+        output_dir: Where the run is kept. Calling again with the same data, model and folder resumes. With none, the
+            run is in a temporary folder that lasts as long as the returned object; `Run.save` keeps it.
+        columns: What the table's columns are called.
+        reading: How to read files where that is ambiguous, and whether to add up transaction lines.
+        model: A model's name, or a model with its options.
+        inference: `svi` or `nuts`, or a method with its options.
+        checkpoint: When a fit saves its state.
+        cluster: The devices, processes and memory to use.
+        metrics: What a fit records of its progress.
+        export: The tables' format.
+        experiments: A table of elasticities measured in price tests.
+        warm_start: An earlier run to start from.
+        seed: Seeds every random draw.
     """
+    if output_dir is None and cluster is not None and (cluster.num_processes > 1 or cluster.detect):
+        raise InputError("Several processes need one folder that all can reach. Set output_dir.")
+    temporary = None
+    if output_dir is None:
+        temporary = TemporaryFolder()
+        output_dir = temporary.path
     folder, model = local_path(output_dir, "output_dir"), named(config.ModelConfig, model)
     columns, scenario = columns or config.Columns(), None
     if data is None:
         data, columns, scenario = _demonstration(model, columns)
-    job = Job(
-        data=data,
-        output_dir=folder,
-        columns=columns,
-        reading=reading or config.ReadOptions(),
-        model=model,
-        inference=named(config.InferenceConfig, inference),
-        checkpoint=checkpoint or config.CheckpointConfig(),
-        cluster=cluster or config.ClusterConfig(),
-        metrics=metrics or config.MetricsConfig(),
-        export=export or config.ExportConfig(),
-        experiments=experiments,
-        warm_start=None if warm_start is None else open_run(warm_start).path,
-        seed=seed,
-    )
-    run = run_job(job)
+    sections: dict[str, Any] = {"checkpoint": checkpoint, "cluster": cluster, "metrics": metrics, "export": export}
+    sections |= {"columns": columns, "reading": reading, "experiments": experiments, "seed": seed}
+    earlier = None if warm_start is None else stored.open_run(warm_start).path
+    run = run_job(Job.of(data, folder, model, inference, warm_start=earlier, **sections))
     if scenario is not None and jax.process_index() == 0:
         simulate(scenario, output_dir=folder / "simulated")
-    return run
+    return Run(run.path, _kind=kind_of(data, run), _temporary=temporary)
 
 
 def _demonstration(model: config.ModelConfig, columns: config.Columns) -> tuple[Source, config.Columns, Scenario]:

@@ -9,28 +9,30 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from trainer import config
-from trainer.data.arrays import from_numpy, from_texts, take
-from trainer.data.keys import match
-from trainer.data.sources import Source
+from trainer.array_types import Indices
+from trainer.data.arrow import from_numpy, from_texts, take
+from trainer.data.formats.sources import Source
+from trainer.data.ids import match
 from trainer.decisions.orders import Order, best_order, check_ordering, draws_needed
+from trainer.decisions.stock import read_stock
 from trainer.errors import InputError
+from trainer.forecasting.forecaster import Asked, beside
+from trainer.forecasting.series_lookup import BASES
+from trainer.forecasting.totals import MAX_ROWS, draw_demand
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.forecasts.forecaster import Asked, beside
-from trainer.posterior.forecasts.members import BASES
-from trainer.posterior.forecasts.totals import MAX_ROWS, draw_totals
-from trainer.posterior.predictor import Indices
 from trainer.posterior.run import Run
-from trainer.verbs.asking import ask
 from trainer.verbs.checks import output_table
+from trainer.verbs.forecast_rows import ask, joined, refuse_repeats
 
 log = logging.getLogger("trainer")
 
 
 def order(
     run: str | Path | Run,
-    data: Source,
+    data: Source | None = None,
     *,
     output_dir: str | Path,
+    horizon: int | None = None,
     ordering: config.OrderingConfig | None = None,
     history: Source | None = None,
     columns: config.Columns | None = None,
@@ -38,57 +40,84 @@ def order(
     export: config.ExportConfig | None = None,
     seed: int = 0,
 ) -> Path:
-    """Write the cheapest order for each series of `data`, to cover all its rows, and return the table's path.
+    """Write the best order for each series, to cover all its rows after the lead time, and return the table's path.
 
-    A series has one row for each period. `history` and `columns` are as for `predict`.
+    Args:
+        run: A fit, or its folder.
+        data: One row for each series and period, from now on, as for `predict`. Columns `on_hand` and `on_order` give
+            the series' stock. With `horizon` it has one row a series, with ids and stock and no time.
+        output_dir: Where `orders.parquet` goes.
+        horizon: Cover this many periods after the fit, the lead time included.
+        ordering: The costs or the service level, the pack size and the lead time.
+        history: Past rows of series that the run has not seen.
+        columns: May rename `price`, and repeat the fit's other names.
+        reading: How to read files, where that is ambiguous.
+        export: The table's format.
+        seed: Seeds the draws of demand.
     """
-    ordering = ordering or config.OrderingConfig()
-    check_ordering(ordering)
     output = output_table(output_dir, "orders", export, [data, history])
-    forecaster, batches = ask(run, data, history, columns, reading, seed)
-    rows, names = _joined(list(batches)), forecaster.fitted.schema.columns.series
-    firsts, series = np.unique(match(rows.keys, rows.keys, names), return_inverse=True)
-    _check_rows(rows, series, forecaster.fitted)
-    rows.member[:] = rows.member[firsts][series]  # an unseen series stays in the group of its first row
-
-    orders = np.empty((len(firsts), len(Order._fields)))
-    with threadpool_limits(1):  # the matrices are small
-        for index, demand in draw_totals(forecaster, rows, series, partial(draws_needed, ordering), seed):
-            orders[index] = best_order(demand, ordering)
-    results = dict(zip(Order._fields, map(from_numpy, orders.T), strict=True))
-    results["basis"] = take(from_texts(BASES), forecaster.members.basis(rows.member[firsts]))
-    table = beside(rows.keys.take(from_numpy(firsts)).select(names), results)
+    table = order_table(run, data, horizon, ordering or config.OrderingConfig(), history, columns, reading, seed)
     with output:
         output.write(table)
-    log.info(f"Wrote orders for {len(firsts):,} series in {output.path}")
+    log.info(f"Wrote orders for {table.num_rows:,} series in {output.path}")
     return output.path
+
+
+def order_table(
+    run: str | Path | Run,
+    data: Source | None,
+    horizon: int | None,
+    ordering: config.OrderingConfig,
+    history: Source | None,
+    columns: config.Columns | None,
+    reading: config.ReadOptions | None,
+    seed: int,
+) -> pa.Table:
+    check_ordering(ordering)
+    if ordering.service_level is not None and ordering.shortage_cost != ordering.excess_cost:
+        log.warning("ordering.service_level decides the quantities. The two costs serve only for expected_cost.")
+    if isinstance(data, pa.RecordBatchReader):  # the stock is read apart from the rows
+        data = data.read_all()
+    forecaster, batches = ask(run, data, history, columns, reading, seed, horizon)
+    rows, fitted = joined(list(batches)), forecaster.fitted
+    names = fitted.schema.columns.series
+    firsts, series = np.unique(match(rows.keys, rows.keys, names), return_inverse=True)
+    _check_rows(rows, series, fitted)
+    _check_lead_time(ordering.lead_time, rows, series, fitted)
+    rows.member[:] = rows.member[firsts][series]  # an unseen series stays in the group of its first row
+    listed = series if horizon is None else np.arange(len(firsts))
+    stock = {} if data is None else read_stock(data, listed, fitted, reading or config.ReadOptions())
+    if ordering.lead_time and not stock:
+        log.warning("There is no column on_hand or on_order, so nothing is in stock until the order arrives.")
+
+    orders, held = np.empty((len(firsts), len(Order._fields))), sum(stock.values(), np.zeros(len(firsts)))
+    with threadpool_limits(1):  # the matrices are small
+        for index, demand in draw_demand(forecaster, rows, series, partial(draws_needed, ordering), seed):
+            orders[index] = best_order(demand, ordering, held[index])
+    results = dict(zip(Order._fields, map(from_numpy, orders.T), strict=True))
+    shortage = {"lead_time_shortage": results.pop("lead_time_shortage")}
+    results["basis"] = take(from_texts(BASES), forecaster.lookup.basis(rows.member[firsts]))
+    results |= {name: from_numpy(units) for name, units in stock.items()} | (shortage if ordering.lead_time else {})
+    return beside(rows.keys.take(from_numpy(firsts)).select(names), results)
+
+
+def _check_lead_time(lead_time: int, rows: Asked, series: Indices, fitted: Fitted) -> None:
+    if lead_time and fitted.schema.calendar is None:
+        raise InputError("ordering.lead_time counts periods, and a run of offers has none. Leave it out.")
+    if (sizes := np.bincount(series)).min() <= lead_time:
+        raise InputError(
+            f"{rows.place(int((series == sizes.argmin()).argmax()))}: with ordering.lead_time={lead_time}, the order "
+            f"arrives after the last of this series' {sizes.min():,} periods. Give the lead time and then the periods "
+            f"to cover: at least {lead_time + 1} in all."
+        )
 
 
 def _check_rows(rows: Asked, series: Indices, fitted: Fitted) -> None:
     if fitted.schema.calendar is not None:
-        ordered = np.lexsort((rows.slot, series))
-        repeats = np.flatnonzero((np.diff(series[ordered]) == 0) & (np.diff(rows.slot[ordered]) == 0))
-        if len(repeats):
-            at, period = repeats[ordered[repeats + 1].argmin()], fitted.reading.aggregate or "period"
-            raise InputError(
-                f"{rows.place(int(ordered[at]))} and {rows.place(int(ordered[at + 1]))} are the same series in the "
-                f"same {period}. Each row orders a whole {period}'s demand: keep one for each series and {period}."
-            )
+        refuse_repeats(rows, series, fitted)
     sizes = np.bincount(series)
     if sizes.max() > MAX_ROWS:
         raise InputError(
             f"{rows.place(int((series == sizes.argmax()).argmax()))}: this series has {sizes.max():,} rows, and one "
             f"order covers at most {MAX_ROWS:,}. Order for fewer rows at a time."
         )
-
-
-def _joined(batches: list[Asked]) -> Asked:
-    arrays = {name: [vars(batch)[name] for batch in batches] for name in vars(batches[0])}
-    keys, places = pa.concat_tables(arrays.pop("keys")), arrays.pop("place")
-    starts = np.cumsum([0, *map(len, arrays["slot"])])
-
-    def place(row: int) -> str:
-        batch = np.searchsorted(starts, row, side="right") - 1
-        return str(places[batch](int(row - starts[batch])))
-
-    return Asked(keys, place=place, **{name: np.concatenate(parts) for name, parts in arrays.items()})

@@ -1,35 +1,34 @@
 """The `price` verb."""
 
+import json
 import logging
-from collections import Counter
+import sys
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from trainer import config
-from trainer.data.arrays import from_numpy, from_texts, take, to_numpy, whole
-from trainer.data.keys import match
-from trainer.data.requests import read_keyed
-from trainer.data.sources import Source
-from trainer.data.table import InputTable
-from trainer.decisions.price_limits import PriceList, check_pricing
-from trainer.decisions.price_search import INFEASIBLE, UNBOUNDED
-from trainer.decisions.prices import CONFOUNDED, GAINS, GROUP_P_GAIN, OUTLIER_NOTE, UNKNOWN, Advice, recommend
+from trainer.array_types import Indices
+from trainer.atomic import write_text
+from trainer.data.arrow import take, to_numpy, whole
+from trainer.data.formats.input_table import InputTable
+from trainer.data.formats.sources import Source
+from trainer.data.ids import match, mismatch_example
+from trainer.data.query_tables import read_keyed
+from trainer.decisions import price_results
+from trainer.decisions.price_limits import FIXED, PriceList, check_pricing
+from trainer.decisions.price_list import decide
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.run import Run, load, open_run
+from trainer.posterior.run import MANIFEST, Run, load, open_run
 from trainer.verbs.checks import check_seed, output_table, renamed_columns
 
 log = logging.getLogger("trainer")
-RESULTS = ("price", "recommended_price", *GAINS, GROUP_P_GAIN, "binding", "note")
-KEPT_BECAUSE = {
-    UNKNOWN: "the run has no such series",
-    CONFOUNDED: "their series is flagged likely_confounded",
-    INFEASIBLE: "their limits cannot all be met; the note column says which",
-    UNBOUNDED: "no price is best without a limit; set pricing.max_change, or add a floor or ceiling column",
-}
+PROPOSED = "proposed_price"
 
 
 def price(
@@ -45,34 +44,60 @@ def price(
 ) -> Path:
     """Write `prices.parquet` in `output_dir`, with a recommended price for each row of `data`, and return its path.
 
-    `data` has the run's ids, the current price, the unit cost and, if wanted, `floor` and `ceiling`. `columns` may
-    rename `price` and `cost`, and repeat the fit's other names.
+    Args:
+        run: A fit, or its folder.
+        data: The run's ids, the current price, the unit cost and, if wanted, `floor`, `ceiling` and `fixed`. With a
+            column `proposed_price`, those prices are scored instead.
+        output_dir: Also gets `markets.parquet` and `summary.json`, with each market's gain and the whole list's.
+        pricing: The objective and the limits.
+        columns: May rename `price` and `cost`, and repeat the fit's other names.
+        reading: How to read files, where that is ambiguous.
+        export: The tables' format.
+        seed: Seeds the draws of the gains.
     """
     pricing = pricing or config.PricingConfig()
     check_pricing(pricing)
     check_seed(seed)
-    writer = output_table(output_dir, "prices", export, [data])
+    writer, markets_writer = (output_table(output_dir, name, export, [data]) for name in ("prices", "markets"))
     run = open_run(run)
     fitted = load(run)
     if not fitted.schema.has_price:
         raise InputError(f"{run.path} was fitted without prices. Fit again with data.columns.price.")
     ids = fitted.schema.columns.series
-    if clashes := [name for name in (*ids, *pricing.shared_by) if name in RESULTS]:
+    if clashes := [name for name in (*ids, *pricing.shared_by) if name in price_results.COLUMNS]:
         raise InputError(f"Column {clashes[0]!r} has the name of a column of the results. Rename it in the data.")
 
     keys, rows = _read(data, fitted, pricing, renamed_columns(columns, fitted.schema), reading or config.ReadOptions())
     series = match(keys, fitted.series, ids)
+    if (series < 0).all():
+        log.warning(mismatch_example(keys, fitted.series, ids))
     for name in pricing.shared_by:
         if name not in keys.column_names:
             keys = keys.append_column(name, take(whole(fitted.series[name]), series))
-    advice = recommend(fitted, series, rows, _groups(keys, pricing.shared_by), pricing, seed)
-    with writer:
-        writer.write(_table(keys, rows, advice))
+    shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
+    with threadpool_limits(1), tqdm(desc="pricing", unit="price", leave=False, delay=1, disable=not shown) as bar:
+        decision = decide(fitted, series, rows, _groups(keys, pricing.shared_by), pricing, seed, bar)
+    summary = price_results.summary(fitted, rows, decision, pricing)
+    with writer, markets_writer:
+        writer.write(price_results.prices_table(keys, rows, decision))
+        markets_writer.write(price_results.markets_table(fitted, decision))
+    write_text(_summary_path(writer.path.parent), json.dumps(summary, indent=2))
     if not run.converged:
         log.warning(f"The fit in {run.path} has not converged, so these prices may be off.")
-    _describe(fitted, rows, advice, pricing)
+    for level, line in price_results.describe(summary, decision, pricing):
+        log.log(level, line)
     log.info(f"Prices: {writer.path}")
     return writer.path
+
+
+def _summary_path(folder: Path) -> Path:
+    """A run's own summary, or another verb's, is never replaced."""
+    other, path = (folder / name for name in price_results.SUMMARIES)
+    try:
+        taken = (folder / MANIFEST).exists() or (path.exists() and "p_gain" not in json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        taken = True
+    return other if taken or other.exists() else path
 
 
 def _read(
@@ -92,7 +117,7 @@ def _read(
     for name in pricing.shared_by:
         if name not in fitted.series.column_names:
             header.require(name, "pricing.shared_by")
-    bounds = ["floor", "ceiling"]
+    bounds = ["floor", "ceiling", *(name for name in (FIXED, PROPOSED) if name not in (*ids, *numbers))]
     table = read_keyed(
         data,
         ids,
@@ -101,20 +126,26 @@ def _read(
         reading,
         fallback=fitted.reading,
         optional_keys=pricing.shared_by,
-        positive=[price, "ceiling"],
+        positive=[price, "ceiling", PROPOSED],
     )
 
     def values(name: str, empty: float) -> NDArray[np.float64]:
         return to_numpy(table[name], empty) if name in table.column_names else np.full(table.num_rows, empty)
 
-    rows = PriceList(values(price, np.nan), values(cost, 0.0), values("floor", 0.0), values("ceiling", np.inf))
+    now, fixed = values(price, np.nan), values(FIXED, 0.0) if FIXED in bounds else np.zeros(table.num_rows)
+    if (unclear := (fixed != 0) & (fixed != 1)).any():
+        raise InputError(f"{header.label}, data row {unclear.argmax() + 1}: {FIXED!r} is neither true nor false.")
+    proposed = None
+    if PROPOSED in bounds and PROPOSED in table.column_names:
+        proposed = np.where(np.isnan(given := values(PROPOSED, np.nan)), now, given)
+    rows = PriceList(now, values(cost, 0.0), values("floor", 0.0), values("ceiling", np.inf), fixed == 1, proposed)
     for name, negative in ((cost, rows.cost < 0), ("floor", rows.floor < 0)):
         if negative.any():
             raise InputError(f"{header.label}, data row {negative.argmax() + 1}: {name!r} is negative. Correct it.")
     return table.drop_columns([name for name in {*numbers, *bounds} if name in table.column_names]), rows
 
 
-def _groups(keys: pa.Table, names: list[str]) -> NDArray[np.integer]:
+def _groups(keys: pa.Table, names: list[str]) -> Indices:
     """A row with an empty cell in these columns stands alone."""
     alone = np.arange(keys.num_rows)
     if not names:
@@ -122,39 +153,3 @@ def _groups(keys: pa.Table, names: list[str]) -> NDArray[np.integer]:
     return np.where(
         np.all([to_numpy(keys[name].is_valid()) for name in names], axis=0), match(keys, keys, names), alone
     )
-
-
-def _table(keys: pa.Table, rows: PriceList, advice: Advice) -> pa.Table:
-    for name, values in {"price": rows.price, "recommended_price": advice.price, **advice.gains}.items():
-        keys = keys.append_column(name, from_numpy(values, ~np.isnan(values)))
-    keys = keys.append_column("binding", from_texts(advice.binding.tolist()))
-    return keys.append_column("note", from_texts(advice.note.tolist()))
-
-
-def _describe(fitted: Fitted, rows: PriceList, advice: Advice, pricing: config.PricingConfig) -> None:
-    total, counts = len(rows.price), Counter(advice.binding.tolist())
-    span = "a period" if fitted.schema.calendar is not None else "over as many offers as were fitted"
-    log.info(
-        f"Of {total:,} prices, {(advice.price > rows.price).sum():,} go up and {(advice.price < rows.price).sum():,} "
-        f"down. Expected gain in {pricing.objective}: {np.nansum(advice.gains['expected_gain']):,.2f} {span}."
-    )
-    for name, count in counts.most_common():
-        if name in KEPT_BECAUSE:
-            log.warning(f"{count:,} of {total:,} rows keep their price (binding {name}): {KEPT_BECAUSE[name]}.")
-        elif name:
-            log.info(f"  {count:,} stopped by {'pricing.' if hasattr(pricing, name) else 'their '}{name}")
-    if losses := np.count_nonzero(advice.gains["expected_gain"] < 0):
-        log.info(f"  {losses:,} are expected to lose, as a limit, an ending or a shared price makes them change")
-    if outliers := np.count_nonzero(advice.note == OUTLIER_NOTE):
-        log.warning(f"{outliers:,} rows are of series flagged price_outlier. Check their past prices before acting.")
-    if (pricing.max_change or 0) > 1:
-        log.warning(
-            f"pricing.max_change={pricing.max_change:g} allows changes of {pricing.max_change:.0%}; 10% is 0.1."
-        )
-    if fitted.schema.columns.market:
-        log.warning(
-            "The effect on rivals is not counted: the run has a cross elasticity, but each price is chosen as if other "
-            "series' prices and sales stayed as they are. Use predict to try the new prices together."
-        )
-    else:
-        log.info("The effect on rivals is not counted: each gain is the series' own.")

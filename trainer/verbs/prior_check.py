@@ -5,19 +5,19 @@ import logging
 from pathlib import Path
 
 from trainer import config
-from trainer.data.load import read_panel
-from trainer.data.sources import Source
+from trainer.data.formats.sources import Source
+from trainer.data.ingest.read_panel import read_panel
 from trainer.models.declarations import declaration
-from trainer.posterior.digest import own_digest
+from trainer.posterior.storage.data_summary import own_summary
 from trainer.posterior.summary import describe_data
 from trainer.reporting.page import Block, Opening, Page, Section, Tile, write_page
 from trainer.reporting.predictive import check_priors
 from trainer.reporting.sections.checks import prior_chart, prior_verdict, prior_warnings, scope
 from trainer.reporting.sections.method import graph_chart, rows_table, rows_verdict
 from trainer.reporting.sections.opening import facts
-from trainer.runtime.cluster import start
 from trainer.runtime.fitting import observe, with_rivals
-from trainer.runtime.job import Job, named
+from trainer.runtime.job import Job
+from trainer.runtime.machines.cluster import start
 from trainer.verbs.checks import output_folder
 
 log = logging.getLogger("trainer")
@@ -35,15 +35,22 @@ def prior_check(
     """Compare the sales that a model's priors expect with a table's, write `prior_check.html` and return its path.
 
     Nothing is fitted. A warning is logged for each way in which the priors make the observed sales implausible.
+
+    Args:
+        data: The sales, as for `fit`.
+        output_dir: Where the page goes.
+        columns: What the table's columns are called.
+        reading: How to read files where that is ambiguous, and whether to add up transaction lines.
+        model: A model's name, or a model with its options.
+        seed: Seeds the simulated sales.
     """
     path = output_folder(output_dir) / "prior_check.html"
-    columns, reading = columns or config.Columns(), reading or config.ReadOptions()
-    job = Job(data, path.parent, columns, reading, named(config.ModelConfig, model), seed=seed)
-    offers, cluster = declaration(job.model).offers, start(job.cluster)
-    panel = read_panel(data, columns, reading, offers=offers)
+    job = Job.of(data, path.parent, model, columns=columns, reading=reading, seed=seed)
+    offers, cluster = declaration(job.model).subject.offers, start(job.cluster)
+    panel = read_panel(data, job.columns, job.reading, offers=offers)
     with contextlib.closing(panel.rows):
         observations = with_rivals(observe(job, panel), cluster)
-        sample = own_digest(observations).shared.sample
+        sample = own_summary(observations).shared.sample
     log.info(describe_data(observations))
     declared, tree, audit = observations.model, observations.tree, panel.audit
     check = check_priors(declared, tree, observations.slots, sample, seed)

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from trainer.data.sources import local_path
+from trainer.data.formats.sources import local_path
 from trainer.errors import InputError
 from trainer.simulation.drawing import checked, stream
 from trainer.simulation.scenarios import Scenario
@@ -23,8 +23,12 @@ _MARK = {b"demand_trainer": b"simulated"}
 def simulate(scenario: str | Scenario = "catalogue", *, output_dir: str | os.PathLike[str], seed: int = 42) -> Path:
     """Write `sales.parquet` and `truth.parquet` in `output_dir`, and return that folder.
 
-    `scenario` is a name or its options, such as `Catalogue(products=500)`. Neither file appears until both are whole.
-    An earlier simulation is replaced; any other file of the same name is not.
+    Neither file appears until both are whole.
+
+    Args:
+        scenario: A name or its options, such as `Catalogue(products=500)`.
+        output_dir: An earlier simulation there is replaced; any other file of the same name is not.
+        seed: The same seed gives the same sales.
     """
     scenario = checked(scenario, seed)
     folder = local_path(output_dir, "output_dir")

@@ -16,6 +16,7 @@ spec:
             - {name: TRAINER_PROFILE, value: gpu}
             - {name: TRAINER_NUM_PROCESSES, value: "2"}
             - {name: TRAINER_MEMORY_GB, value: "48"}
+            - {name: LD_LIBRARY_PATH, value: /usr/local/nvidia/lib64} # where GKE mounts the driver
           resources:
             requests: {cpu: "16", memory: 64Gi}
             limits: {memory: 64Gi, nvidia.com/gpu: 4}

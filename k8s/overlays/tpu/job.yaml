@@ -11,6 +11,9 @@ spec:
       nodeSelector:
         cloud.google.com/gke-tpu-accelerator: tpu-v6e-slice
         cloud.google.com/gke-tpu-topology: 4x4
+      # The chips' device files keep their owner on the node, which is root. If the fit cannot open them, use
+      # {runAsNonRoot: false, runAsUser: 0} here.
+      securityContext: {supplementalGroups: [0]}
       containers:
         - name: trainer
           env:

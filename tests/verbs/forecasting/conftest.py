@@ -51,7 +51,7 @@ def shops(tmp_path_factory):
     sales = sales.assign(promo=promo.ravel(), units_sold=units.ravel())
     columns = trainer.Columns(price=None, covariates=["promo"], availability="open")
     past = sales[(shop < 60) & (day < 90)]
-    model = trainer.ModelConfig("store", level_every=7, day_of_month=False)
+    model = trainer.ModelConfig("store", level_every=7, shocks=False, day_of_month=False)
     run = trainer.fit(past, output_dir=tmp_path_factory.mktemp("shops"), columns=columns, model=model)
     future = sales[(shop < 60) & (day >= 90)].reset_index(drop=True)
     return SimpleNamespace(

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import trainer
-from trainer.posterior.forecasts.totals import joints
-from trainer.verbs.asking import ask
+from trainer.forecasting.totals import joints
+from trainer.verbs.forecast_rows import ask
 
 COSTS = trainer.OrderingConfig(shortage_cost=3, excess_cost=1, pack_size=10)
 
@@ -43,13 +43,14 @@ def test_one_rows_order_is_its_quantile(chain, predict, tmp_path):
     assert orders.basis.tolist() == forecast.basis.tolist()
 
 
-def test_the_joint_has_the_forecasts_marginals(shops):
-    forecaster, (rows,) = ask(shops.run, pd.concat([shops.known, shops.new])[::5], None, None, None, 0)
-    mean, variance = forecaster.predictor.eta_from(
-        forecaster.members.coefficients, rows.member, rows.slot, rows.row_columns
-    )
-    found = [joint for _, joint in joints(forecaster, rows, rows.keys["product"].to_numpy())]
-    assert len(found) == 70
+@pytest.mark.parametrize(("with_states", "count"), [(False, 70), (True, 220)])
+def test_the_joint_has_the_forecasts_marginals(shops, chain, with_states, count):
+    run, table = (chain.run, chain.future) if with_states else (shops.run, pd.concat([shops.known, shops.new])[::5])
+    forecaster, (rows,) = ask(run, table, None, None, None, 0)
+    mean, variance = forecaster.eta(rows)
+    series = rows.member if with_states else rows.keys["product"].to_numpy()
+    found = [joint for _, joint in joints(forecaster, rows, series)]
+    assert len(found) == count
     for joint in found:
         np.testing.assert_allclose(joint.mean, mean[joint.rows], atol=1e-6)
         np.testing.assert_allclose(np.diag(joint.covariance), variance[joint.rows], rtol=1e-4)
@@ -60,3 +61,34 @@ def test_a_series_order_does_not_depend_on_the_others(shops, tmp_path):
     every = order(shops, shops.future, tmp_path)
     alone = order(shops, shops.future[shops.future["product"] == 7][::-1], tmp_path)
     pd.testing.assert_series_equal(alone.iloc[0], every.iloc[7], check_names=False)
+
+
+def test_stock_is_taken_off_the_order_whether_rows_or_a_horizon_give_the_periods(shops, tmp_path):
+    rows, aim = shops.future.query("day < 93").assign(promo=False), trainer.OrderingConfig(1, 1, 0.01, 0, 0.9)
+    bare = order(shops, rows, tmp_path, aim)
+    stocked = order(shops, rows.assign(on_hand=np.where(rows.day == 90, 2, np.nan), on_order=1), tmp_path, aim)
+    np.testing.assert_allclose(stocked.quantity, np.maximum(bare.quantity - 3, 0), atol=0.011)
+    assert bare.service_level.between(0.9, 0.92).all()
+
+    shelves = pd.DataFrame({"product": [7, 3], "on_hand": [1_000, 0]})
+    late = trainer.OrderingConfig(pack_size=0.01, lead_time=2, service_level=0.9)
+    found = pd.read_parquet(trainer.order(shops.run, shelves, output_dir=tmp_path, horizon=3, ordering=late))
+    last_day = order(shops, rows.query("day == 92"), tmp_path, aim).quantity
+    assert found.quantity.tolist() == pytest.approx([0, last_day[3]], rel=0.05)
+    assert found.lead_time_shortage[0] == 0 < found.lead_time_shortage[1] < found.expected_demand[1]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"on_hand": -2}, {}, "data row 1: 'on_hand' is -2"),
+        ({"on_order": [1, 2]}, {}, "'on_order' is 1 in data row 1 and 2 in data row 2"),
+        ({"on_hand": np.nan}, {}, "'on_hand' is empty"),
+        ({"on_hand": "many"}, {}, "on_hand.*many"),
+        ({}, {"ordering": trainer.OrderingConfig(lead_time=2)}, "lead_time=2"),
+        ({}, {"horizon": 2}, "horizon and the column 'time_period'"),
+    ],
+)
+def test_senseless_stock_or_timing_is_named(shops, tmp_path, change, options, message):
+    with pytest.raises(trainer.InputError, match=message):
+        trainer.order(shops.run, shops.future[:2].assign(**change), output_dir=tmp_path, **options)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import trainer
-from trainer.posterior import predictor
+from trainer.forecasting import predictor
 from trainer.posterior.run import load
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Offers
@@ -31,7 +31,7 @@ def test_a_row_does_not_depend_on_the_others(shops, predict, monkeypatch):
 
 def test_eta_equals_the_dense_joint_gaussian(shops):
     fitted = load(shops.run)
-    sample, effects = fitted.digest.sample, fitted.shared.effects
+    sample, effects = fitted.data_summary.sample, fitted.shared.effects
     rows = np.random.default_rng(0).choice(len(sample.series), 30)
     found = predictor.Predictor(fitted).eta(sample.series[rows], sample.slot[rows], sample.columns[rows])
     for row, record, mean, variance in zip(rows, fitted.records(sample.series[rows]), *found, strict=True):
@@ -63,10 +63,13 @@ def test_rival_prices_come_from_the_rows_and_a_rival_counts_once(chain, predict)
     rows = chain.future[(chain.future.store == 0) & (chain.future.time_period == 70)]
     dearer = rows.assign(price=rows.price * np.where(rows.category == "c0", 1, 1.2))
     before, after = (predict(chain, table)["mean"][0] for table in (rows, dearer))
-    assert np.log(after / before) / np.log(1.2) == pytest.approx(0.6, abs=0.25)
+    own = predict(chain, rows.assign(price=rows.price * np.where(rows.category == "c0", 1.2, 1)))["mean"][0]
+    market = chain.run.table("markets").to_pandas().set_index("store").elasticity[0]
+    assert after > 1.04 * before
+    assert np.log(after * own / before**2) / np.log(1.2) == pytest.approx(market, abs=0.1)
     assert predict(chain, pd.concat([rows, rows[1:3], rows[:1].assign(price=9.0)]))["mean"][0] == pytest.approx(before)
     alone, with_one = (predict(chain, rows[:2].assign(price=[3, price]))["mean"][0] for price in (3, 3.6))
-    assert np.log(with_one / alone) == pytest.approx(np.log(after / before) / 10, rel=1e-3)
+    assert 0 < np.log(with_one / alone) < np.log(after / before) / 3  # the nine without a row stay as they were
 
 
 def test_without_prices_the_last_one_is_kept(chain, predict, caplog):

@@ -4,8 +4,9 @@ import codecs
 import csv
 import io
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +14,11 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from trainer.config import ReadOptions
-from trainer.data.arrays import from_numpy, from_texts, matches, to_numpy
-from trainer.data.formats.part import HEADER_SEARCH_ROWS, Part, find_header
+from trainer.data.arrow import from_numpy, from_texts, matches, to_numpy, whole
+from trainer.data.formats.failures import after_rows
+from trainer.data.formats.files import File
+from trainer.data.formats.part import HEADER_SEARCH_ROWS, CannotShareError, Part, find_header
+from trainer.data.threads import in_threads
 from trainer.errors import InputError
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -25,22 +29,29 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BLOCK_BYTES = 1 << 20
+_HEAD_BYTES = 1 << 17  # in which the header must lie
+_ROW_BYTES = 32  # of a usual row, to size the pieces
+_SAMPLE_ROWS = 2000
+_SPACES = " \t\n\f\r\xa0\x1a"
 _BLANK = r"^[\s\x{a0}\x1a]*$"
 
 
 class DelimitedPart(Part):
-    """Arrow parses the file. If its rows vary in width, Python's `csv` takes over, to pad them or name the line."""
+    """Arrow parses the file: in pieces cut at line ends, or as one stream if a cut falls inside quotes.
+
+    If its rows vary in width, Python's `csv` takes over, to pad them or name the line.
+    """
 
     typed = False
 
     def __init__(
-        self, path: Path, start: bytes, wanted: list[str], options: ReadOptions, fallback: ReadOptions
+        self, path: File, start: bytes, wanted: list[str], options: ReadOptions, fallback: ReadOptions, shared: bool
     ) -> None:
         self.label, self._path = str(path), path
         self._compression = next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
-        self._encoding = options.encoding or self._detect_encoding(fallback.encoding)
+        self._encoding = options.encoding or self._detect_encoding(fallback.encoding, shared)
         with self._text() as text:
-            head = text.read(1 << 17)
+            head = text.read(_HEAD_BYTES)
         if "\0" in head:
             raise InputError(
                 f"{path} has NUL bytes, so it is not a table of text. Give Parquet, Arrow, CSV, TSV or xlsx."
@@ -60,15 +71,20 @@ class DelimitedPart(Part):
         self._padded_quotes = f'{self._delimiter} "' in head
 
     def batches(self, positions: list[int], batch_rows: int) -> Iterator[list[pa.Array]]:
-        done = 0
-        if not self._padded_quotes:
+        done, readers = 0, [] if self._padded_quotes else [partial(self._streamed, positions)]
+        if self._can_be_cut:
+            readers[: self.span.shared] = [partial(self._in_pieces, positions, batch_rows)]
+        elif not self.span.holds():
+            return
+        for reader in readers:
             try:
-                for batch in self._regular_batches():
-                    done += batch.num_rows
-                    yield [batch.column(position) for position in positions]
+                for arrays in after_rows(reader(), done):
+                    done += len(arrays[0])
+                    yield arrays
                 return
             except pa.ArrowInvalid:
-                pass
+                if self.span.shared:
+                    raise CannotShareError(f"{self.label} has irregular lines, or is not all UTF-8") from None
         records = islice(self._records(), done, None)
         while rows := [row for _, row in islice(records, min(batch_rows, 50_000))]:
             yield [from_texts([row[position] for row in rows]) for position in positions]
@@ -77,16 +93,17 @@ class DelimitedPart(Part):
         return f"row {next(islice(self._records(), row, None))[0]}"
 
     def _bytes(self) -> pa.NativeFile:
-        file = pa.OSFile(str(self._path))
+        file = self._path.open()
         return pa.CompressedInputStream(file, self._compression) if self._compression else file
 
     def _text(self) -> io.TextIOWrapper:
         encoding = "utf-8-sig" if codecs.lookup(self._encoding).name == "utf-8" else self._encoding
-        return io.TextIOWrapper(self._bytes(), encoding, newline="")
+        return io.TextIOWrapper(pa.BufferedInputStream(self._bytes(), _HEAD_BYTES), encoding, newline="")
 
-    def _detect_encoding(self, fallback: str | None) -> str:
+    def _detect_encoding(self, fallback: str | None, shared: bool) -> str:
+        """A process that reads only a stretch goes by the start, and Arrow checks the stretch."""
         with self._bytes() as file:
-            block = file.read(_BLOCK_BYTES)
+            block = file.read(_HEAD_BYTES if shared else _BLOCK_BYTES)
             for mark, encoding in _MARKS.items():
                 if block.startswith(mark):
                     return encoding
@@ -97,8 +114,8 @@ class DelimitedPart(Part):
             try:
                 while block:
                     accents |= not decoder.decode(block).isascii()
-                    block = file.read(_BLOCK_BYTES)
-                decoder.decode(b"", final=True)
+                    block = b"" if shared else file.read(_BLOCK_BYTES)
+                decoder.decode(b"", final=not shared)
             except UnicodeDecodeError:
                 if fallback and not accents and not codecs.lookup(fallback).name.startswith("utf"):
                     return fallback
@@ -110,28 +127,70 @@ class DelimitedPart(Part):
                 return "cp1252"
         return "utf-8"
 
-    def _regular_batches(self) -> Iterator[pa.RecordBatch]:
-        names = [str(position) for position in range(len(self.header))]
-        first_name = from_texts(self.header[:1])
-        reading = arrow_csv.ReadOptions(
-            column_names=names, skip_rows=self._header_lines, encoding=self._encoding, block_size=_BLOCK_BYTES
-        )
-        parsing = arrow_csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True)
-        converting = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
-        with self._bytes() as file, arrow_csv.open_csv(file, reading, parsing, converting) as reader:
+    @property
+    def _can_be_cut(self) -> bool:
+        plain = codecs.lookup(self._encoding).name.startswith(("utf-8", "ascii", "cp12", "iso8859"))
+        return plain and not (self._compression or self._padded_quotes) and self._path.size > 2 * _HEAD_BYTES
+
+    def _in_pieces(self, positions: list[int], batch_rows: int) -> Iterator[list[pa.Array]]:
+        """A piece that is cut inside quotes fails, so each that is reached starts on a row."""
+
+        def parse(piece: tuple[int, bytes]) -> list[pa.Array]:
+            table = arrow_csv.read_csv(pa.py_buffer(piece[1]), *self._arrow_options(piece[0], len(piece[1]) + 1))
+            batch = pa.RecordBatch.from_arrays([whole(column) for column in table.columns], table.column_names)
+            return [_compact(column) for column in self._rows_of(batch, positions)]
+
+        yield from in_threads(parse, self._pieces(batch_rows * _ROW_BYTES), self.threads)
+
+    def _pieces(self, size: int) -> Iterator[tuple[int, bytes]]:
+        """Whole lines of the span, each piece after the number of header lines that it starts with."""
+        with self._path.open() as file:
+            start, end = (
+                self._line_after(file, round(at * self._path.size)) for at in (self.span.first, self.span.last)
+            )
+            while start < end:
+                stop = self._line_after(file, start + size) if start + size < end else end
+                if (piece := file.read_at(stop - start, start)).strip(b"\r\n"):
+                    yield self._header_lines if start == 0 else 0, piece
+                start = stop
+
+    def _line_after(self, file: pa.NativeFile, position: int) -> int:
+        """Where the next line begins. No cut but the one at 0 comes near the header."""
+        position = position and max(position, _HEAD_BYTES)
+        while 0 < position < self._path.size and (block := file.read_at(4096, position)):
+            if b"\n" in block:
+                return position + block.index(b"\n") + 1
+            position += len(block)
+        return min(position, self._path.size)
+
+    def _streamed(self, positions: list[int]) -> Iterator[list[pa.Array]]:
+        options = self._arrow_options(self._header_lines, _BLOCK_BYTES)
+        with self._bytes() as file, arrow_csv.open_csv(file, *options) as reader:
             for batch in reader:
-                if self._may_hide_rows(batch):
-                    raise pa.ArrowInvalid("a quote may have been left open")
-                first = batch.column(0)
-                skip = matches(first, _BLANK) | to_numpy(pc.is_in(first, value_set=first_name))
-                if skip.any():
-                    blank = np.all([matches(column, _BLANK) for column in batch.columns], axis=0)
-                    repeats = [
-                        to_numpy(pc.is_in(column, value_set=from_texts([name])))
-                        for column, name in zip(batch.columns, self.header, strict=True)
-                    ]
-                    batch = batch.filter(from_numpy(~blank & ~np.all(repeats, axis=0)))
-                yield batch
+                yield self._rows_of(batch, positions)
+
+    def _arrow_options(self, skipped: int, block: int) -> tuple[Any, Any, Any]:
+        names = [str(position) for position in range(len(self.header))]
+        return (
+            arrow_csv.ReadOptions(column_names=names, skip_rows=skipped, encoding=self._encoding, block_size=block),
+            arrow_csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+
+    def _rows_of(self, batch: pa.RecordBatch, positions: list[int]) -> list[pa.Array]:
+        """Without blank rows and repeats of the header."""
+        if batch.num_rows and self._may_hide_rows(batch):
+            raise pa.ArrowInvalid("a quote may have been left open")
+        first = batch.column(0)
+        empty = to_numpy(pc.binary_length(pc.utf8_trim(first, _SPACES))) == 0
+        if empty.any() or to_numpy(pc.equal(first, from_texts(self.header[:1])[0])).any():
+            blank = np.all([matches(column, _BLANK) for column in batch.columns], axis=0)
+            repeats = [
+                to_numpy(pc.is_in(column, value_set=from_texts([name])))
+                for column, name in zip(batch.columns, self.header, strict=True)
+            ]
+            batch = batch.filter(from_numpy(~blank & ~np.all(repeats, axis=0)))
+        return [batch.column(position) for position in positions]
 
     def _may_hide_rows(self, batch: pa.RecordBatch) -> bool:
         """Whether a cell with line breaks ends the batch, or holds enough delimiters to be rows."""
@@ -194,6 +253,12 @@ class _Lines:
             self._given.append(line)
             yield line
         self.exhausted = True
+
+
+def _compact(column: pa.Array) -> pa.Array:
+    """As a dictionary if values repeat, which is the form that later steps want."""
+    sample = column[:_SAMPLE_ROWS]
+    return pc.dictionary_encode(column) if len(sample.unique()) < 0.75 * len(sample) else column
 
 
 def _named_delimiter(name: str) -> str:

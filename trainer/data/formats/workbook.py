@@ -1,8 +1,8 @@
 """One sheet of a spreadsheet."""
 
+import io
 from collections.abc import Iterator
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from trainer.config import ReadOptions
-from trainer.data.arrays import from_numpy, from_texts
+from trainer.data.arrow import from_numpy, from_texts
+from trainer.data.formats.files import File
 from trainer.data.formats.part import HEADER_SEARCH_ROWS, Part, find_header, fold
 from trainer.errors import InputError
 
@@ -20,9 +21,9 @@ class WorkbookPart(Part):
 
     typed = False
 
-    def __init__(self, path: Path, wanted: list[str], options: ReadOptions, fallback: ReadOptions) -> None:
+    def __init__(self, path: File, wanted: list[str], options: ReadOptions, fallback: ReadOptions) -> None:
         try:
-            with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+            with path.open() as file, CalamineWorkbook.from_filelike(io.BytesIO(file.read())) as book:
                 sheets = {
                     name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
                     for name in _candidates(book, path, options.sheet)
@@ -51,14 +52,14 @@ class WorkbookPart(Part):
         ]
 
     def batches(self, positions: list[int], batch_rows: int) -> Iterator[list[pa.Array]]:
-        if self._rows:
+        if self._rows and self.span.holds():
             yield [_as_column([row[position] for _, row in self._rows]) for position in positions]
 
     def place(self, row: int) -> str:
         return f"row {self._rows[row][0]}"
 
 
-def _candidates(book: CalamineWorkbook, path: Path, sheet: str | None) -> list[str]:
+def _candidates(book: CalamineWorkbook, path: File, sheet: str | None) -> list[str]:
     if sheet is None:
         visible = [entry.name for entry in book.sheets_metadata if entry.visible == SheetVisibleEnum.Visible]
         return visible or book.sheet_names

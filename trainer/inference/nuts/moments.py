@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
+from trainer.array_types import Floats
 from trainer.inference.nuts.transport import State
-from trainer.inference.result import EffectPosterior, Floats, NodePosterior, SeriesPosterior, SharedPosterior
+from trainer.inference.result import EffectPosterior, NodePosterior, SeriesPosterior, SharedPosterior
 from trainer.models.program import Program
 
 NEGLIGIBLE = 1e-7  # an sd, relative to the largest, that is only rounding
@@ -19,7 +20,9 @@ class Diagnostics(NamedTuple):
     ess: Floats
 
 
-def summarise_draws(program: Program, draws: State, information: Floats) -> tuple[SharedPosterior, SeriesPosterior]:
+def summarise_draws(
+    program: Program, draws: State, approximate: SeriesPosterior
+) -> tuple[SharedPosterior, SeriesPosterior]:
     """A group's factors are its mean and, beside effects, its series' average, which those effects trade against."""
     draws = jax.tree.map(np.concatenate, draws)  # of the chains
     means = jax.tree.map(lambda values: values.mean(axis=0), draws)
@@ -46,21 +49,35 @@ def summarise_draws(program: Program, draws: State, information: Floats) -> tupl
         factor = _covariance(centred.effects, factors)
         variance = np.maximum((centred.effects**2).mean(axis=-1) - (factor**2).sum(axis=-1), 0)
         effects = EffectPosterior(means.effects, variance, factor)
-    loading = np.zeros((len(group), columns, factors.shape[1]))
+    if centred.states is not None:
+        series = np.concatenate([series, centred.states], axis=1)
+    loading, covariance = np.zeros((*series.shape[:2], factors.shape[1])), _covariance(series, series)
     for own, of_group in zip(members, factors, strict=True):
         loading[own] = _covariance(series[own], of_group)
 
-    dispersed = draws.log_dispersion is not None
+    scale_mean, scale_sd = np.zeros_like(approximate.scale_mean), np.ones_like(approximate.scale_sd)
+    scale_mean[:, list(program.scale_sites)], scale_sd[:, list(program.scale_sites)] = (
+        means.scales,
+        draws.scales.std(axis=0),
+    )
+    # Only the last states are sampled for keeps. Their path, which is too large to store for each draw, is SVI's.
+    states = approximate.states and approximate.states.replace(
+        slot=np.full(len(group), program.data.slots - 1),
+        mean=means.states,
+        covariance=covariance[:, columns:],
+        loading=loading[:, columns:],
+    )
     return SharedPosterior(
         means.hyper, _covariance(centred.hyper, centred.hyper), tuple(levels), group_factor, effects
     ), SeriesPosterior(
         index=np.arange(len(group)),
         mean=means.levels[-1],
-        covariance=_covariance(series, series),
-        loading=loading,
-        information=information,
-        dispersion_mean=means.log_dispersion if dispersed else np.zeros(len(group)),
-        dispersion_sd=draws.log_dispersion.std(axis=0) if dispersed else np.ones(len(group)),
+        covariance=covariance[:, :columns, :columns],
+        loading=loading[:, :columns],
+        information=approximate.information,
+        scale_mean=scale_mean,
+        scale_sd=scale_sd,
+        states=states,
         unsettled=np.zeros(len(group), bool),
     )
 

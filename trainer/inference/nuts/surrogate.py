@@ -1,13 +1,20 @@
 """A Gaussian stand-in for the likelihood, expanded around the SVI fit. It shapes NUTS's coordinates, not its target."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import expit
 
-from trainer.inference.result import Floats, SeriesPosterior, SharedPosterior
+from trainer.array_types import Floats
+from trainer.inference.nuts.states import StateSurrogate, on_grid
+from trainer.inference.result import SeriesPosterior, SharedPosterior
+from trainer.models.dynamics import DISPERSION
 from trainer.models.likelihoods.censoring import expand_censored
 from trainer.models.program import Program
+from trainer.models.program_data import ProgramData
 
 STIFF = 10.0  # prior variance x information, from which effects are tied to the coefficients that can mimic them
 MAX_BASIS = 2e7  # numbers in the effects' eigenvectors
@@ -34,23 +41,35 @@ class Surrogate:
     hyper_sd: Floats
     precision: Floats  # series x column x column
     shift: Floats
-    dispersion_precision: Floats
-    dispersion_shift: Floats
+    scale_precision: Floats  # series x scale
+    scale_shift: Floats
     effects: EffectSurrogate | None
+    states: StateSurrogate | None
 
 
 def expand_around(program: Program, shared: SharedPosterior, series: SeriesPosterior) -> Surrogate:
     """`series` holds every series, in order."""
     data, prior, hyper = program.data, program.prior, shared.hyper_mean
-    by_slot = program.model.slot_columns(np.arange(data.slots))[data.slot]
-    x = np.column_stack([np.ones(len(data.slot)), data.columns, by_slot])
+    x = program.model.design(data.slot, data.columns)
     lift = (0.0 if prior.slope is None else hyper[prior.slope]) * data.price_level[data.series]
     known = data.offset + x @ prior.top_mean + lift
     unknown = (x * (series.mean - prior.top_mean)[data.series]).sum(axis=1) - lift
     if shared.effects is not None:
         unknown += shared.effects.mean[data.group[data.series], data.slot]
-    score, weight = _slopes(program, known + unknown, series.dispersion_mean[data.series].astype(np.float64))
-    response, weighted = score + weight * unknown, weight[:, None] * x
+    scales, own, states = series.scale_mean.astype(np.float64), np.zeros(len(x)), None
+    if series.states is not None:
+        own += np.asarray(series.states.path)[data.series, data.slot].sum(axis=-1)
+    score, weight = _slopes(program, known + unknown + own, scales[data.series])
+    response, weighted = score + weight * (unknown + own), weight[:, None] * x
+    if series.states is not None:
+        grid = partial(on_grid, series=data.series, slot=data.slot, shape=(len(scales), data.slots))
+        states = StateSurrogate(program.model.dynamics, grid(weight).T, grid(response + weight * known).T, scales)
+        columns = grid(np.column_stack([x, response / weight, unknown])).mT
+        relieved, diagonal = (
+            part.swapaxes(1, -1)[data.series, data.slot] for part in states.relieved(np.arange(len(scales)), columns)
+        )
+        weighted, response, weight = relieved[:, :-2].astype(np.float64), relieved[:, -2], diagonal
+        score = response - relieved[:, -1]
 
     own_rows = np.split(np.arange(len(x)), np.flatnonzero(np.diff(data.series)) + 1)
     precision = np.stack([weighted[rows].T @ x[rows] for rows in own_rows])
@@ -67,42 +86,64 @@ def expand_around(program: Program, shared: SharedPosterior, series: SeriesPoste
             np.bincount(cell, values, np.prod(shape)).astype(np.float64).reshape(shape)
             for values in (weight, score, response)
         )
-        if _needs_basis(program, hyper, total_weight):
+        if _needs_basis(program, hyper, total_weight, states):
             marginals = [
-                _integrate(program, shared, group, precision, shift, weighted, *totals)
-                for group, totals in enumerate(zip(total_weight, total_response, strict=True))
+                _integrate(
+                    program,
+                    shared,
+                    group,
+                    precision,
+                    shift,
+                    weighted,
+                    _slot_precision(data, group, total_weight[group], states),
+                    total_response[group],
+                )
+                for group in range(len(total_weight))
             ]
             basis, eigenvalues, rotated = map(np.stack, zip(*marginals, strict=True))
             effects = EffectSurrogate(basis, eigenvalues, rotated, weighted)
         else:
             effects = EffectSurrogate(None, total_weight, total_score + total_weight * shared.effects.mean, weighted)
-    sites = _dispersion_sites(program, hyper, series)
-    return Surrogate(hyper, np.sqrt(np.diag(shared.hyper_covariance)), precision, shift, *sites, effects)
+    sites = _scale_sites(program, hyper, series)
+    return Surrogate(hyper, np.sqrt(np.diag(shared.hyper_covariance)), precision, shift, *sites, effects, states)
 
 
-def _slopes(program: Program, eta: Floats, log_dispersion: Floats) -> tuple[Floats, Floats]:
-    data, likelihood = program.data, program.model.likelihood
+def _slopes(program: Program, eta: Floats, scales: Floats) -> tuple[Floats, Floats]:
+    """A row counts as far as it is no spike."""
+    data, likelihood, dispersion = program.data, program.model.row_likelihood, scales[:, DISPERSION]
     if data.censored.any():
-        parts = jax.jit(expand_censored, static_argnums=0)(likelihood, data.units, eta, log_dispersion, data.censored)
+        parts = jax.jit(expand_censored, static_argnums=0)(likelihood, data.units, eta, dispersion, data.censored)
     else:
-        parts = jax.jit(likelihood.expand)(data.units, eta, log_dispersion)
-    return np.asarray(parts.score), np.asarray(parts.curvature)
+        parts = jax.jit(likelihood.expand)(data.units, eta, dispersion)
+    share: Any = 1.0
+    if program.model.dynamics.spikes:
+        spike = np.asarray(likelihood.spike(data.units, eta + scales[:, -1], data.censored)[0])  # type: ignore[arg-type]
+        share = expit(np.asarray(parts.log_prob) - spike - scales[:, -2])
+    return share * np.asarray(parts.score), share * np.asarray(parts.curvature) + 1e-12
 
 
-def _dispersion_sites(program: Program, hyper: Floats, series: SeriesPosterior) -> tuple[Floats, Floats]:
-    prior = program.prior
-    if prior.dispersion_mean is None:
-        return np.zeros(0), np.zeros(0)
-    pooling = np.exp(-2 * hyper[prior.dispersion_spread])
-    precision = np.maximum(series.dispersion_sd.astype(np.float64) ** -2 - pooling, 0)
-    return precision, series.dispersion_mean * (precision + pooling) - pooling * hyper[prior.dispersion_mean]
+def _scale_sites(program: Program, hyper: Floats, series: SeriesPosterior) -> tuple[Floats, Floats]:
+    typical, spread = program.prior.scale_prior(hyper)
+    precision = np.maximum(series.scale_sd.astype(np.float64) ** -2 - spread**-2, 0)
+    return precision, series.scale_mean * (precision + spread**-2) - typical / spread**2
 
 
-def _needs_basis(program: Program, hyper: Floats, total_weight: Floats) -> bool:
+def _slot_precision(data: ProgramData, group: int, total_weight: Floats, states: StateSurrogate | None) -> Floats:
+    """What a group's rows say of its effects if the coefficients are known."""
+    if states is None:
+        return np.diag(total_weight)
+    identity = np.eye(data.slots)[None]
+    return np.sum(
+        [states.relieved(np.array([own]), identity)[0][0] for own in np.flatnonzero(data.group == group)], axis=0
+    )
+
+
+def _needs_basis(program: Program, hyper: Floats, total_weight: Floats, states: StateSurrogate | None) -> bool:
     assert program.prior.effect is not None and program.model.effect is not None
     spread, drift = program.prior.effect.at(hyper)
     widest = spread**2 + drift**2 * program.model.effect.trend(program.data.slots)[1].max(initial=0.0)
-    return widest * total_weight.mean(axis=1).max() > STIFF and total_weight.size * program.data.slots <= MAX_BASIS
+    stiff = states is not None or widest * total_weight.mean(axis=1).max() > STIFF
+    return stiff and total_weight.size * program.data.slots <= MAX_BASIS
 
 
 def _integrate(
@@ -112,7 +153,7 @@ def _integrate(
     precision: Floats,
     shift: Floats,
     weighted: Floats,
-    total_weight: Floats,
+    slot_precision: Floats,
     total_response: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """Eliminate a group's series and then its mean. Returns the effects' eigenvectors, eigenvalues and shift."""
@@ -124,7 +165,7 @@ def _integrate(
 
     # The joint precision of (mean, effects), with the shift as one more column.
     links = np.concatenate([own, coupling.mT, shift[members, :, None]], axis=-1)
-    joint = np.vstack([links.sum(axis=0), np.c_[coupling.sum(axis=0), np.diag(total_weight), total_response]])
+    joint = np.vstack([links.sum(axis=0), np.c_[coupling.sum(axis=0), slot_precision, total_response]])
     root = np.linalg.cholesky(own[:, free][:, :, free] + np.linalg.inv(prior.covariance(-1, hyper)[free][:, free]))
     whitened = np.linalg.solve(root, links[:, free]).reshape(-1, links.shape[-1])
     joint -= whitened[:, :-1].T @ whitened

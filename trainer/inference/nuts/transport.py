@@ -1,8 +1,8 @@
 """A change of variables from nearly standard normal coordinates to the program's sites.
 
 Given the spreads, the prior times the surrogate likelihood is Gaussian, and the map draws from it one block at a time:
-effects, then the tree from the top down. So each element is centred as far as the data pin it down at those spreads,
-and neither funnels nor ridges are left. The map is triangular, which gives its Jacobian exactly.
+scales, effects, the tree from the top down, then states. So each element is centred as far as the data pin it down at
+those spreads, and neither funnels nor ridges are left. The map is triangular, which gives its Jacobian exactly.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from numpyro.infer.util import log_density
 
+from trainer.inference.linalg import FEW, apply, diagonal, inverse_root, matmul
 from trainer.inference.nuts.surrogate import Surrogate
-from trainer.inference.products import FEW, apply, diagonal, inverse_root, matmul
-from trainer.models.program import COEFFICIENTS, LOG_DISPERSION, Program, Stage
+from trainer.models.program import COEFFICIENTS, INNOVATIONS, Program, Stage
 
 
 class State(NamedTuple):
@@ -27,7 +27,8 @@ class State(NamedTuple):
     hyper: Any
     levels: tuple[Any, ...]  # node x column, from the top down to the series
     effects: Any  # group x slot, or None
-    log_dispersion: Any  # or None
+    scales: Any  # series x scale that is learned
+    states: Any  # series x state in the last slot, or None
 
 
 class Root(NamedTuple):
@@ -51,8 +52,9 @@ class Transport:
         if program.model.effect is not None:
             groups, waves = len(program.stages[-2].parent), len(program.model.effect.trend(data.slots)[1])
             shapes |= {"effects": (groups, data.slots), "trend": (groups, waves)}
-        if prior.dispersion_mean is not None:
-            shapes[LOG_DISPERSION] = (len(data.group),)
+        shapes |= dict.fromkeys(program.scale_sites.values(), (len(data.group),))
+        if states := program.model.dynamics.states:
+            shapes[INNOVATIONS] = (data.slots, len(data.group), len(states))
         return shapes
 
     @property
@@ -71,11 +73,12 @@ class Transport:
         hyper: Any = self.surrogate.hyper_mean + self.surrogate.hyper_sd * noise["hyper"]
         sites: dict[str, Array] = {}
         log_jacobian, effects, shift = jnp.log(self.surrogate.hyper_sd).sum(), None, jnp.asarray(self.surrogate.shift)
-        if LOG_DISPERSION in noise:
-            hyper, sites[LOG_DISPERSION], stretch = self._dispersions(hyper, noise)
-            log_jacobian += stretch
+        data, of_rows = self.program.data, jnp.zeros(len(self.program.data.slot))
+        scales = jnp.zeros(self.surrogate.scale_shift.shape)
+        for place, site in self.program.scale_sites.items():
+            hyper, sites[site], stretch = self._scale(place, hyper, noise["hyper"], noise[site])
+            scales, log_jacobian = scales.at[:, place].set(sites[site]), log_jacobian + stretch
         if self.surrogate.effects is not None:
-            data = self.program.data
             effects, trend, stretch = self._effects(hyper, noise)
             log_jacobian += stretch
             sites[self.program.effect_sites[0]] = effects.T
@@ -91,16 +94,23 @@ class Transport:
         for stage, level in zip(self.program.stages, levels, strict=True):
             sites |= {stage.site: level[:, stage.free]} if len(stage.free) else {}
         sites |= {site: hyper[positions] for site, positions in self.program.hyper_sites.items()}
-        return sites, State(hyper, levels, effects, sites.get(LOG_DISPERSION)), log_jacobian + stretch
+        last = None
+        if (states := self.surrogate.states) is not None:
+            eta = (levels[-1][data.series] * self.program.model.design(data.slot, data.columns)).sum(axis=1)
+            grid = jnp.zeros(states.weight.shape).at[data.slot, data.series].set(eta + data.offset + of_rows)
+            sites[INNOVATIONS], last, of_states = states.draw(grid, scales, noise[INNOVATIONS])
+            log_jacobian += of_states
+        learned = scales[:, np.array(list(self.program.scale_sites), int)]
+        return sites, State(hyper, levels, effects, learned, last), log_jacobian + stretch
 
-    def _dispersions(self, hyper: Array, noise: dict[str, Array]) -> tuple[Array, Array, Array]:
-        prior, at = self.program.prior, self.program.prior.dispersion_mean
-        precision, shift = self.surrogate.dispersion_precision, self.surrogate.dispersion_shift
-        pooling = jnp.exp(-2 * hyper[prior.dispersion_spread])
+    def _scale(self, place: int, hyper: Array, hyper_noise: Array, noise: Array) -> tuple[Array, Array, Array]:
+        prior, at = self.program.prior, self.program.prior.scale_means[place]
+        precision, shift = self.surrogate.scale_precision[:, place], self.surrogate.scale_shift[:, place]
+        pooling = jnp.exp(-2 * hyper[prior.scale_spreads[place]])
         share, top = pooling / (precision + pooling), prior.hyper_sd[at] ** -2
         top_sd, sd = lax.rsqrt(top + share @ precision), lax.rsqrt(precision + pooling)
-        typical = top_sd**2 * (top * prior.hyper_mean[at] + share @ shift) + top_sd * noise["hyper"][at]
-        own = sd**2 * (shift + pooling * typical) + sd * noise[LOG_DISPERSION]
+        typical = top_sd**2 * (top * prior.hyper_mean[at] + share @ shift) + top_sd * hyper_noise[at]
+        own = sd**2 * (shift + pooling * typical) + sd * noise
         return hyper.at[at].set(typical), own, jnp.log(top_sd / self.surrogate.hyper_sd[at]) + jnp.log(sd).sum()
 
     def _effects(self, hyper: Array, noise: dict[str, Array]) -> tuple[Array, Array, Array]:

@@ -4,9 +4,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+
+from trainer.array_types import Floats
+from trainer.models.likelihoods.quantiles import Levels, Mixture, Uncertain, mixed_quantiles
+from trainer.models.quadrature import normal_nodes
+
+IMPOSSIBLE = -1e4  # a log probability that stands for log 0, and keeps gradients finite
 
 
 class Expansion(NamedTuple):
@@ -29,6 +35,7 @@ class Likelihood(ABC):
     name: ClassVar[str]
     dispersion_name: ClassVar[str | None] = None  # None for a likelihood without one
     dispersion_prior: ClassVar[tuple[float, float]] = (0.0, 1.0)  # mean and sd of the typical log dispersion
+    dispersion_widens: ClassVar[bool] = True  # False where a larger one means less noise
     scale_free: ClassVar[bool] = False  # units may be measured in anything, so models divide them by a typical value
 
     @abstractmethod
@@ -46,15 +53,58 @@ class Likelihood(ABC):
         """A guess at `eta` from one observation and its series' mean, and its weight, to start a fit from."""
 
     @abstractmethod
-    def mean(self, eta: NDArray[np.floating]) -> NDArray[np.floating]: ...
+    def mean(self, eta: Floats) -> Floats: ...
 
     @abstractmethod
-    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]: ...
+    def variance(self, eta: Floats, log_dispersion: Floats) -> Floats: ...
 
     @abstractmethod
-    def sample(
-        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
-    ) -> NDArray[np.floating]: ...
+    def sample(self, rng: np.random.Generator, eta: Floats, log_dispersion: Floats) -> Floats: ...
+
+    @abstractmethod
+    def forecast(self, rows: Uncertain, levels: Levels) -> tuple[Floats, Floats]:
+        """The mean and the quantiles (row x level) of `sample`, when eta and the log dispersion are uncertain."""
+
+    def forecast_mixed(self, rows: Uncertain, mixture: Mixture, levels: Levels) -> tuple[Floats, Floats]:
+        """`forecast`, when a row may also be a spike or an absence."""
+        nothing = self.chance_of_zero(rows, mixture._replace(spike=0 * mixture.spike)) if self.scale_free else None
+        quantiles = mixed_quantiles(lambda grid: self.forecast(rows, grid)[1], rows, mixture, levels, nothing)
+        return self.forecast(rows, levels[:1])[0] * mixture.lift, quantiles if self.scale_free else np.round(quantiles)
+
+    def chance_of_zero(self, rows: Uncertain, mixture: Mixture) -> Floats:
+        """For a series that is on sale."""
+        nodes, weights = normal_nodes(9)
+        eta = np.clip(rows.eta + nodes[:, None] * np.sqrt(rows.variance), -20, 20)
+        ordinary = weights @ np.exp(self.log_chance_of_zero(eta, rows.dispersion))
+        spike = 0 if self.scale_free else weights @ (1 / (1 + np.exp(eta + mixture.log_size)))
+        return np.minimum(ordinary + mixture.spike * (spike - ordinary), 1 - 1e-6)
+
+    def log_chance_of_zero(self, eta: Floats, log_dispersion: Floats) -> Floats:
+        return np.asarray(self.log_prob(jnp.zeros(()), jnp.asarray(eta), jnp.asarray(log_dispersion)))
+
+    def spike(self, units: Array, eta: Array, censored: Array | None = None) -> tuple[Array, Array, Array]:
+        """The log probability, score and curvature of a one-off period: the widest distribution with mean exp(eta).
+
+        That is the geometric for counts, and the exponential for quantities. An exact zero is no quantity's spike.
+        """
+        if self.scale_free:
+            ratio = units * jnp.exp(-eta)
+            exact = (jnp.where(units > 0, -eta - ratio, IMPOSSIBLE), ratio - 1, ratio)
+            tail = (-ratio, ratio, ratio)
+        else:
+            inverse = jnp.exp(jnp.minimum(-eta, 60.0))
+            small = jnp.minimum(inverse, 0.01)  # the series is accurate where log(1 + x) is not, and faster than log1p
+            log_more = -jnp.where(inverse < 0.01, small * (1 - small * (1 / 2 - small / 3)), jnp.log(1 + inverse))
+            rest = inverse / (1 + inverse)
+            tail = (units * log_more, units * rest, units * rest * (1 - rest))
+            exact = (tail[0] + log_more - eta, tail[1] - (1 - rest), (units + 1) * rest * (1 - rest))
+        if censored is None:
+            return exact
+        return tuple(jnp.where(censored, *pair) for pair in zip(tail, exact, strict=True))  # type: ignore[return-value]
+
+    def sample_spike(self, rng: np.random.Generator, eta: Floats) -> Floats:
+        draws = rng.standard_exponential(np.shape(eta))
+        return draws * np.exp(eta) if self.scale_free else np.floor(draws / np.logaddexp(0, -eta))
 
     def log_tail(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
         """log P(demand >= units), differentiable in `eta` and `log_dispersion`."""

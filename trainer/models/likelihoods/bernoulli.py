@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats
 from trainer.models.likelihoods.base import Expansion, Likelihood
+from trainer.models.likelihoods.quantiles import Levels, Uncertain
+from trainer.models.quadrature import normal_nodes
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,17 @@ class Bernoulli(Likelihood):
         weight = typical * (1 - typical) * jnp.ones_like(units)
         return jnp.log(typical / (1 - typical)) + (units - typical) / weight, weight
 
-    def mean(self, eta: NDArray[np.floating]) -> NDArray[np.floating]:
+    def mean(self, eta: Floats) -> Floats:
         return np.exp(-np.logaddexp(0, -eta))
 
-    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+    def variance(self, eta: Floats, log_dispersion: Floats) -> Floats:
         eta = np.broadcast_arrays(eta, log_dispersion)[0]
         return self.mean(eta) * self.mean(-eta)
 
-    def sample(
-        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
-    ) -> NDArray[np.floating]:
+    def sample(self, rng: np.random.Generator, eta: Floats, log_dispersion: Floats) -> Floats:
         return (rng.random(np.broadcast(eta, log_dispersion).shape) < self.mean(eta)).astype(np.float64)
+
+    def forecast(self, rows: Uncertain, levels: Levels) -> tuple[Floats, Floats]:
+        nodes, weights = normal_nodes(41)
+        chance = weights @ self.mean(rows.eta + nodes[:, None] * np.sqrt(rows.variance))
+        return chance, 1.0 * (1 - chance[:, None] < np.array(levels))

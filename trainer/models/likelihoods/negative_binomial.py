@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats
 from trainer.models.likelihoods.base import Expansion
-from trainer.models.likelihoods.log_link import LogLink, draw_counts
+from trainer.models.likelihoods.log_link import GammaPoisson, draw_counts
 from trainer.models.likelihoods.saddle_point import deviance, log_or_zero, log_poisson_peak, stirling_error
 from trainer.models.likelihoods.tail import concave_reach, integrate_tail
 
@@ -82,12 +82,13 @@ def count_tail(count: Array, log_prob: Array, log_size: Array, log_extra: Array)
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(LogLink):
+class NegativeBinomial(GammaPoisson):
     """`log_dispersion` is `log r`: the larger it is, the nearer the counts are to Poisson."""
 
     name = "negative_binomial"
     dispersion_name = "concentration"
     dispersion_prior = (3.0, 3.0)
+    dispersion_widens = False
 
     def log_prob(self, units: Array, eta: Array, log_dispersion: Array) -> Array:
         return self.expand(units, eta, log_dispersion).log_prob
@@ -117,10 +118,8 @@ class NegativeBinomial(LogLink):
         log_prob = self.log_prob(count, eta, log_dispersion)
         return jnp.where(units > 0, count_tail(count, log_prob, log_dispersion, eta - log_dispersion), 0.0)
 
-    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+    def variance(self, eta: Floats, log_dispersion: Floats) -> Floats:
         return np.exp(eta) * (1 + np.exp(eta - log_dispersion))
 
-    def sample(
-        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
-    ) -> NDArray[np.floating]:
+    def sample(self, rng: np.random.Generator, eta: Floats, log_dispersion: Floats) -> Floats:
         return draw_counts(rng, np.asarray(rng.gamma(np.exp(log_dispersion), np.exp(eta - log_dispersion))))

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats
 from trainer.models.likelihoods.base import Expansion
-from trainer.models.likelihoods.log_link import LogLink, draw_counts
+from trainer.models.likelihoods.log_link import GammaPoisson, draw_counts
 from trainer.models.likelihoods.negative_binomial import count_tail, saddle_point, size_information
 
 
 @dataclass(frozen=True)
-class NegativeBinomialLinear(LogLink):
+class NegativeBinomialLinear(GammaPoisson):
     """`log_dispersion` is `log d`. The observed curvature can be negative, so its expectation stands in."""
 
     name = "negative_binomial_linear"
@@ -50,10 +50,8 @@ class NegativeBinomialLinear(LogLink):
         log_prob = self.log_prob(count, eta, log_dispersion)
         return jnp.where(units > 0, count_tail(count, log_prob, eta - log_dispersion, log_dispersion), 0.0)
 
-    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+    def variance(self, eta: Floats, log_dispersion: Floats) -> Floats:
         return np.exp(eta) * (1 + np.exp(log_dispersion))
 
-    def sample(
-        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
-    ) -> NDArray[np.floating]:
+    def sample(self, rng: np.random.Generator, eta: Floats, log_dispersion: Floats) -> Floats:
         return draw_counts(rng, np.asarray(rng.gamma(np.exp(eta - log_dispersion), np.exp(log_dispersion))))

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats
 from trainer.models.likelihoods.base import Expansion
-from trainer.models.likelihoods.log_link import LogLink, draw_counts
+from trainer.models.likelihoods.log_link import GammaPoisson, draw_counts
 from trainer.models.likelihoods.saddle_point import deviance, log_or_zero, log_poisson_peak
 from trainer.models.likelihoods.tail import concave_reach, integrate_tail
 
 
 @dataclass(frozen=True)
-class Poisson(LogLink):
+class Poisson(GammaPoisson):
     """Has no dispersion: `log_dispersion` is ignored."""
 
     name = "poisson"
@@ -44,10 +44,8 @@ class Poisson(LogLink):
         reach = concave_reach(log_ratio, count - mean, mean)
         return jnp.where(units > 0, integrate_tail(log_height, log_ratio, above, reach), 0.0)
 
-    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+    def variance(self, eta: Floats, log_dispersion: Floats) -> Floats:
         return np.exp(np.broadcast_arrays(eta, log_dispersion)[0])
 
-    def sample(
-        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
-    ) -> NDArray[np.floating]:
+    def sample(self, rng: np.random.Generator, eta: Floats, log_dispersion: Floats) -> Floats:
         return draw_counts(rng, np.exp(np.broadcast_arrays(eta, log_dispersion)[0]))

@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, nn
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats
 from trainer.models.likelihoods.base import Expansion
 from trainer.models.likelihoods.log_link import LogLink, draw_counts
+from trainer.models.likelihoods.quantiles import Levels, Uncertain, tweedie_quantiles
 from trainer.models.likelihoods.tail import DEPTH, integrate_tail
 
 _ASYMPTOTIC_FROM = 16.0
@@ -96,11 +97,13 @@ class Tweedie(LogLink):
         log_height = log_bessel - math.log(2) - 2 * z * jnp.sinh(0.5 * w) ** 2 + nn.softplus(log_odds)
         return jnp.where(units > 0, integrate_tail(log_height, log_ratio, above, reach), 0.0)
 
-    def variance(self, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]) -> NDArray[np.floating]:
+    def variance(self, eta: Floats, log_dispersion: Floats) -> Floats:
         return np.exp(1.5 * eta + log_dispersion)
 
-    def sample(
-        self, rng: np.random.Generator, eta: NDArray[np.floating], log_dispersion: NDArray[np.floating]
-    ) -> NDArray[np.floating]:
+    def sample(self, rng: np.random.Generator, eta: Floats, log_dispersion: Floats) -> Floats:
         purchases = draw_counts(rng, 2 * np.exp(0.5 * eta - log_dispersion))
         return np.asarray(rng.gamma(purchases, 0.5 * np.exp(0.5 * eta + log_dispersion)))
+
+    def forecast(self, rows: Uncertain, levels: Levels) -> tuple[Floats, Floats]:
+        quantiles = tweedie_quantiles(rows.eta, rows.variance, rows.dispersion + rows.dispersion_sd**2 / 2, levels)
+        return np.exp(rows.eta + rows.variance / 2), quantiles

@@ -4,20 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Matrix = NDArray[np.floating]
+from trainer.array_types import Floats, Indices
+from trainer.models.pricing.promotions import Cuts
 
 
 @dataclass(frozen=True)
 class Inputs:
     """What terms may read of some rows."""
 
-    slot: NDArray[np.integer]
-    log_price: NDArray[np.floating] | None
-    mean_log_price: NDArray[np.floating]  # of each row's series
-    covariates: Matrix
-    rival_index: NDArray[np.floating] | None = None
+    slot: Indices
+    log_price: Floats | None
+    mean_log_price: Floats  # of each row's series
+    covariates: Floats
+    rival_index: Floats | None = None
+    cuts: Cuts | None = None  # None: no promotion
+    controls: Floats | None = None  # see `FirstStage.columns`; None: the price is set without regard to demand
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Spread:
 
     value: float
     learned: bool = True
+    bounds: tuple[float, float] = (1e-30, 1e30)  # of what SVI may learn
 
 
 NO_SPREAD = Spread(0.0, learned=False)
@@ -41,11 +44,13 @@ class Term:
     sd: float
     spreads: tuple[Spread, ...]  # one for each hierarchy level, then the series'
     tied: bool = False  # its columns share one spread a level
-    by_row: Callable[[Inputs], Matrix] | None = None
-    by_slot: Callable[[NDArray[np.integer]], Matrix] | None = None
-    to_user: Matrix | None = None  # turns coefficients into effects in the user's units
+    by_row: Callable[[Inputs], Floats] | None = None
+    by_slot: Callable[[Indices], Floats] | None = None
+    to_user: Floats | None = None  # turns coefficients into effects in the user's units
     # For a random walk: how many further steps lie between its last state and each period.
-    steps_beyond: Callable[[NDArray[np.integer]], NDArray[np.floating]] | None = None
+    steps_beyond: Callable[[Indices], Floats] | None = None
+    hidden: bool = False  # its coefficients mean nothing to a user
+    of_pricing: bool = False  # it describes how the price came about, and is 0 for a price that is chosen to last
 
 
 def pooled(median: float, depth: int) -> tuple[Spread, ...]:
@@ -63,6 +68,6 @@ def common(depth: int) -> tuple[Spread, ...]:
     return unpooled(NO_SPREAD, depth)
 
 
-def centring(size: int) -> Matrix:
+def centring(size: int) -> Floats:
     """The matrix that subtracts a vector's mean."""
     return np.eye(size) - 1 / size

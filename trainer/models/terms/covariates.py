@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from trainer.array_types import Floats
 from trainer.data.schema import Covariate
-from trainer.models.terms.base import Inputs, Matrix, Term, centring, pooled
+from trainer.models.terms.base import Inputs, Term, centring, pooled
 
 
 def covariate(spec: Covariate, position: int, depth: int) -> Term:
@@ -35,7 +36,7 @@ def covariate(spec: Covariate, position: int, depth: int) -> Term:
 def interaction(first: Term, second: Term, depth: int) -> Term:
     """Every column of one term times every column of another."""
 
-    def columns(inputs: Inputs) -> Matrix:
+    def columns(inputs: Inputs) -> Floats:
         left, right = (_evaluate(term, inputs) for term in (first, second))
         return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
@@ -52,7 +53,7 @@ def interaction(first: Term, second: Term, depth: int) -> Term:
     )
 
 
-def _evaluate(term: Term, inputs: Inputs) -> Matrix:
+def _evaluate(term: Term, inputs: Inputs) -> Floats:
     if term.by_row is not None:
         return term.by_row(inputs)
     assert term.by_slot is not None

@@ -1,10 +1,10 @@
 """Terms that repeat with the week, the month and the year."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices
 from trainer.data.calendar import Calendar
-from trainer.models.terms.base import Matrix, Term, centring, pooled
+from trainer.models.terms.base import Term, centring, pooled
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 BUMPS = 12
@@ -17,7 +17,7 @@ def weekday(calendar: Calendar, depth: int) -> Term:
     """Seven effects that sum to zero."""
     contrasts = centring(7)
 
-    def columns(slots: NDArray[np.integer]) -> Matrix:
+    def columns(slots: Indices) -> Floats:
         return contrasts[(calendar.dates(slots).astype("datetime64[D]").astype(np.int64) + 3) % 7]
 
     names = tuple(f"weekday={day}" for day in WEEKDAYS)
@@ -27,7 +27,7 @@ def weekday(calendar: Calendar, depth: int) -> Term:
 def yearly(calendar: Calendar, depth: int) -> Term:
     """Periodic Gaussian bumps, one on each twelfth of the year, centred across bumps."""
 
-    def columns(slots: NDArray[np.integer]) -> Matrix:
+    def columns(slots: Indices) -> Floats:
         day, days = _position(calendar, slots, "Y")
         phase = (day / days)[:, None] - (np.arange(BUMPS) + 0.5) / BUMPS
         distance = (phase - np.round(phase)) * days[:, None]
@@ -41,7 +41,7 @@ def day_of_month(calendar: Calendar, depth: int) -> Term:
     """A broken line through the month, stretched so that every month ends on the last knot."""
     contrasts = centring(len(MONTH_KNOTS))
 
-    def columns(slots: NDArray[np.integer]) -> Matrix:
+    def columns(slots: Indices) -> Floats:
         day, days = _position(calendar, slots, "M")
         stretched = 1 + 30 * day / (days - 1)
         return np.stack([np.interp(stretched, MONTH_KNOTS, contrast) for contrast in contrasts], axis=1)
@@ -50,7 +50,7 @@ def day_of_month(calendar: Calendar, depth: int) -> Term:
     return Term("day_of_month", names, 0.0, 0.2, pooled(0.03, depth), tied=True, by_slot=columns, to_user=contrasts)
 
 
-def _position(calendar: Calendar, slots: NDArray[np.integer], unit: str) -> tuple[Matrix, Matrix]:
+def _position(calendar: Calendar, slots: Indices, unit: str) -> tuple[Floats, Floats]:
     """Days since the start of each period's year or month, and that year's or month's length."""
     dates = calendar.dates(slots).astype("datetime64[D]")
     cycle = dates.astype(f"datetime64[{unit}]")

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator
 
-from trainer.inference.result import Floats
+from trainer.array_types import Floats
 from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, GREY, MID_BLUE, ORANGE, canvas, styled
 from trainer.reporting.findings import Findings, sample_rows
@@ -15,7 +15,7 @@ BINS = 15
 
 @styled
 def statistics(check: Check) -> Figure:
-    figure, axes = canvas(style.WIDE, 2.3, len(check.statistics))
+    figure, axes = canvas(style.WIDE, 2.3, count := len(check.statistics), 4 if count > 5 else None)
     for panel, statistic in zip(axes, check.statistics, strict=True):
         values = np.append(statistic.simulated, statistic.observed)
         logarithmic = statistic.form == "units" and values.max() > 50 * values.min() and values.max() > 0

@@ -8,14 +8,14 @@ import pyarrow.compute as pc
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from trainer.data.arrays import factorize, to_numpy
+from trainer.array_types import Floats, Indices
+from trainer.data.arrow import factorize, to_numpy
 from trainer.errors import InputError
-from trainer.inference.result import Floats
 from trainer.models.terms.seasons import WEEKDAYS
 from trainer.posterior.components import components_of
 from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, INK, MID_BLUE, PALE_BLUE, PALE_ORANGE, canvas, styled
-from trainer.reporting.findings import Findings, Rows, sample_rows
+from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.predictive import simulate_rows, take_rows
 from trainer.reporting.results import floats
 from trainer.reporting.words import amount, clipped, percent
@@ -57,7 +57,7 @@ def effects_of(findings: Findings) -> Effects:
 
 
 @styled
-def effects(found: Effects, offers: bool) -> Figure:
+def effects(found: Effects, scale: str) -> Figure:
     figure, (panel,) = canvas(style.WIDE, 1.1 + 0.27 * len(found.names))
     low, quarter, median, three_quarters, high = np.expm1(np.quantile(found.values, [0.05, 0.25, 0.5, 0.75, 0.95], 0))
     line, labels = np.arange(len(median)), ("Middle 90% of series", "Middle half", "Median")
@@ -79,7 +79,7 @@ def effects(found: Effects, offers: bool) -> Figure:
         )
     style.name_rows(panel, found.names)
     style.as_percent(panel.xaxis, signed=True)
-    panel.set_xlabel("Change in the odds of a purchase" if offers else "Change in units sold")
+    panel.set_xlabel(f"Change in {scale}")
     style.legend(figure)
     return figure
 
@@ -95,10 +95,10 @@ def horizon(findings: Findings) -> int:
 
 
 @styled
-def forecasts(findings: Findings, chosen: Rows) -> Figure:
+def forecasts(findings: Findings, chosen: Indices) -> Figure:
     """The last periods, and then as many again with the prices and covariates of the latest ones."""
     fitted, ahead = findings.fitted, horizon(findings)
-    sample, schema = fitted.digest.sample, fitted.schema
+    sample, schema = fitted.data_summary.sample, fitted.schema
     flags = sorted(
         (spec.name for spec in schema.covariates if spec.is_flag), key=lambda name: not _PROMOTION.search(name)
     )

@@ -4,10 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from trainer.array_types import Indices
 from trainer.posterior.intervals import ELASTIC
 from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, PALE_BLUE, canvas, styled
-from trainer.reporting.findings import Findings, Rows, named, sample_rows
+from trainer.reporting.findings import Findings, named, sample_rows
 from trainer.reporting.results import floats
 from trainer.reporting.words import interval, number
 
@@ -15,14 +16,14 @@ MAX_GROUPS = 25
 DOTS_A_CURVE = 200
 
 
-def largest_groups(findings: Findings, depth: int, count: int = MAX_GROUPS) -> Rows:
+def largest_groups(findings: Findings, depth: int, count: int = MAX_GROUPS) -> Indices:
     """Nodes of a level, most elastic first. Level 0 has no groups but the whole."""
     rows = findings.nodes(depth)[0]
     largest = np.argsort(-floats(findings.groups, "n_series")[rows], kind="stable")[: count if depth else 0]
     return largest[np.argsort(floats(findings.groups, "elasticity")[rows[largest]])]
 
 
-def group_names(findings: Findings, depth: int, nodes: Rows) -> list[str]:
+def group_names(findings: Findings, depth: int, nodes: Indices) -> list[str]:
     tree = findings.fitted.tree
     return ["All series", *(named(tree.names[depth], tree.labels[depth][at]) for at in nodes)]
 
@@ -80,7 +81,7 @@ def borrowing(findings: Findings) -> Figure:
 
 
 @styled
-def demand_curves(findings: Findings, chosen: Rows) -> Figure:
+def demand_curves(findings: Findings, chosen: Indices) -> Figure:
     figure, axes = canvas(style.WIDE, 2.75 if len(chosen) > 3 else 3.3, len(chosen), 3)
     for at, (panel, series) in enumerate(zip(axes, chosen.tolist(), strict=True)):
         _demand_curve(panel, findings, series)
@@ -91,7 +92,7 @@ def demand_curves(findings: Findings, chosen: Rows) -> Figure:
 
 def _demand_curve(panel: Axes, findings: Findings, series: int) -> None:
     """Demand in an average period with covariates at rest, and the observed rows moved to those conditions."""
-    fitted, sample = findings.fitted, findings.fitted.digest.sample
+    fitted, sample = findings.fitted, findings.fitted.data_summary.sample
     (record,) = fitted.records(np.array([series]))
     mean, lower, upper = (findings.column(f"elasticity{part}")[series] for part in ("", "_lower", "_upper"))
     own = np.flatnonzero(sample.series == series)

@@ -33,8 +33,7 @@ class Node:
 
 def nodes(model: Model, schema: Schema, tree: Tree) -> Iterator[Node]:
     prior, last = build_prior(model), len(model.levels) + 2
-    sales, offers = (last, MIDDLE), schema.calendar is None
-    member, kind = ("product", "Product") if offers else ("series", "Series")
+    sales, subject = (last, MIDDLE), model.subject
 
     def terms(chosen: np.ndarray) -> str:
         names = [term.name for term, span in zip(model.terms, model.spans, strict=True) if chosen[span].any()]
@@ -42,24 +41,27 @@ def nodes(model: Model, schema: Schema, tree: Tree) -> Iterator[Node]:
 
     yield Node((0, MIDDLE), "Overall", terms(prior.top_sd > 0), (1, MIDDLE))
     sizes = [*map(len, tree.labels[1:]), len(tree.group)]
-    for row, (name, size, spreads) in enumerate(zip((*model.levels, member), sizes, prior.levels, strict=True), 1):
+    for row, (name, size, spreads) in enumerate(
+        zip((*model.levels, subject.member), sizes, prior.levels, strict=True), 1
+    ):
         yield Node((row, MIDDLE), f"Each {clipped(name)} ({size:,})", terms(spreads.varies), (row + 1, MIDDLE))
         if spreads.varies.any():
             how = "learned" if (spreads.index != FIXED).any() else "fixed"
             yield Node((row, LEFT), "Spread", f"how far each may stray from the level above; {how}", (row, MIDDLE))
 
-    outcome = schema.columns.bought if offers else schema.columns.units
+    outcome = schema.columns.bought if subject.offers else schema.columns.units
     detail = f"{model.likelihood.name.replace('_', ' ').capitalize()} distribution"
-    yield Node(sales, f"{clipped(outcome)}, each {'offer' if offers else 'period'}", detail, None, observed=True)
+    yield Node(sales, f"{clipped(outcome)}, each {subject.row}", detail, None, observed=True)
     inputs = ["price"] * schema.has_price + ["rivals' prices"] * bool(schema.columns.market)
     inputs += [*schema.columns.covariates, *["date"] * any(term.by_slot for term in model.terms)]
     if inputs:
         yield Node((last, LEFT), "Inputs", ", ".join(inputs), sales, observed=True)
-    if prior.dispersion_mean is not None:
-        yield Node((last, RIGHT), f"{kind} noise", "its own, drawn around a learned typical level", sales)
+    own = ["noise"] * (prior.dispersion_mean is not None) + [state.name for state in model.dynamics.states]
+    if own := own + ["spikes"] * model.dynamics.spikes:
+        yield Node((last, RIGHT), f"{subject.member.capitalize()}'s own", f"{', '.join(own)}; sizes are pooled", sales)
     if model.effect is not None:
         name, scope = model.effect.name, f"each {clipped(model.levels[-1], 20)} and period" if model.levels else ""
-        shared = scope or f"each {name}, shared by {counted(len(tree.group), member)}"
+        shared = scope or f"each {name}, shared by {counted(len(tree.group), subject.member)}"
         yield Node((last - 1, RIGHT), f"{name.capitalize()} effect", shared, sales)
         how = "learned" if model.effect.spread.learned else "fixed"
         title = "Spread and drift" if model.effect.drift.value else "Spread"

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from trainer.data.arrays import factorize
-from trainer.inference.result import Floats
-from trainer.posterior.audiences import read_audiences
+from trainer.array_types import Floats
+from trainer.data.arrow import factorize
+from trainer.posterior.purchase.offer_curves import read_offer_curves
 from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, GREEN, GREY, MID_BLUE, ORANGE, RULE, canvas, styled
 from trainer.reporting.findings import Findings, sample_rows
@@ -21,7 +21,7 @@ MARKS = {
 
 
 def mean_prices(findings: Findings) -> Floats:
-    return read_audiences(findings.fitted.folder)["mean_price"].astype(np.float64)
+    return read_offer_curves(findings.fitted.folder)["mean_price"].astype(np.float64)
 
 
 def positions(findings: Findings) -> np.ndarray:

@@ -3,11 +3,12 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from trainer.array_types import Indices
 from trainer.reporting.figures import style
 from trainer.reporting.figures.elasticities import group_names, largest_groups
 from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, canvas, styled
-from trainer.reporting.findings import Rows, sample_rows
-from trainer.reporting.truth import Truth
+from trainer.reporting.findings import sample_rows
+from trainer.reporting.truth import Recovery, Truth
 from trainer.reporting.words import percent
 
 RANKED_SERIES = 600
@@ -15,9 +16,8 @@ MAX_GROUPS = 20
 
 
 @styled
-def ranked(truth: Truth) -> Figure:
+def ranked(found: Recovery) -> Figure:
     figure, (panel,) = canvas(style.WIDE, 4.0)
-    found = truth.elasticity
     shown = sample_rows(len(found.true), RANKED_SERIES)
     shown = shown[np.argsort(found.true[shown])]
     rank, size = np.arange(1, len(shown) + 1), 1.0 if len(shown) > 100 else 2.0
@@ -50,7 +50,7 @@ def errors(truth: Truth) -> Figure:
     return figure
 
 
-def compared_groups(truth: Truth) -> Rows:
+def compared_groups(truth: Truth) -> Indices:
     """The largest of the finest groups that have a series with a true value."""
     tree = truth.findings.fitted.tree
     largest = largest_groups(truth.findings, len(tree.parents), MAX_GROUPS)

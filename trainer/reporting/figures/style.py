@@ -16,9 +16,9 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from trainer.data.arrays import to_numpy
+from trainer.array_types import Floats, Indices
+from trainer.data.arrow import to_numpy
 from trainer.data.schema import Schema
-from trainer.inference.result import Floats
 from trainer.reporting.words import MINUS, clipped
 
 INK, GREY, RULE = "#1f2933", "#66727f", "#e4e8ec"
@@ -61,11 +61,20 @@ def styled(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
     return in_style
 
 
+class ShownFigure(Figure):
+    """A notebook shows a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        with io.BytesIO() as picture:
+            self.savefig(picture, format="png")
+            return picture.getvalue()
+
+
 def canvas(width: float, height: float, panels: int = 1, columns: int | None = None) -> tuple[Figure, list[Axes]]:
     """`height` is that of one row of panels."""
     columns = min(columns or panels, panels)
     rows = -(-panels // columns)
-    figure = Figure((width, height * rows), layout="constrained")
+    figure = ShownFigure((width, height * rows), layout="constrained")
     grid = figure.add_gridspec(rows, columns, wspace=0.05, hspace=0.06)
     axes = [figure.add_subplot(grid[at]) for at in range(panels)]
     for panel in axes:
@@ -134,7 +143,7 @@ def as_log(panel: Axes, which: str) -> None:
     as_amounts(axis)
 
 
-def time_axis(panel: Axes, schema: Schema, slots: NDArray[np.integer]) -> NDArray[Any]:
+def time_axis(panel: Axes, schema: Schema, slots: Indices) -> NDArray[Any]:
     """Label the x axis with the table's times, and return where these periods lie on it."""
     assert schema.calendar is not None
     if schema.calendar.days is None:

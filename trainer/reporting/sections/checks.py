@@ -71,6 +71,8 @@ def _fit(posterior: Check) -> Verdict:
     detail = f"Its 90% intervals hold {percent(covered)} of the sales it was fitted to."
     if odd:
         detail += f" It misses the {'; '.join(odd)}."
+    if cures := [each.cure for each in posterior.statistics if each.cure and not each.reproduced]:
+        detail += f" Its elasticities may be surer than they should be: fit again with {' '.join(cures)}."
     if odd or narrow:
         return Verdict(False, "The model does not fully reproduce the data", detail)
     return Verdict(True, "The model reproduces the data", detail)

@@ -25,7 +25,7 @@ def dynamics_section(findings: Findings, effects: dynamics.Effects) -> Section:
             caption += f" These are the {len(effects.names)} largest of {effects.total:,} effects."
         caption += sampled(dynamics.SAMPLED_SERIES, findings.count, "series")
         title = "Each effect, across the series" if findings.count > 1 else "Each effect"
-        blocks.append(Chart(title, caption, dynamics.effects(effects, findings.offers)))
+        blocks.append(Chart(title, caption, dynamics.effects(effects, model.subject.scale)))
     if not findings.offers and (model.config.name != "elasticity" or model.config.level):
         periods = counted(dynamics.horizon(findings), findings.period)
         caption = (

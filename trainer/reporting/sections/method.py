@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from trainer.data.arrays import from_texts
+from trainer.data.arrow import from_texts
 from trainer.data.hierarchy import Tree
 from trainer.data.schema import Schema
 from trainer.models.model import Model

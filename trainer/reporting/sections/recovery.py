@@ -21,12 +21,12 @@ def recovery_section(truth: Truth) -> Section:
         scored = {"elasticity": truth.elasticity} | scored
         verdicts.append(_verdict(truth.elasticity))
         caption = "About one interval in twenty should miss." + sampled(recovery.RANKED_SERIES, count, "series")
-        blocks.append(Chart("Estimates against true values", caption, recovery.ranked(truth)))
+        blocks.append(Chart("Estimates against true values", caption, recovery.ranked(truth.elasticity)))
     if truth.has_elasticity and count > 1:
         caption = "Series with little data are pulled towards their group." + sampled(POINTS, count, "series")
         blocks.append(Chart("Error against true value", caption, recovery.errors(truth)))
         caption = "Honest intervals follow the diagonal: 80% intervals hold 80% of true values."
-        blocks.append(Chart("Calibration", caption, checks.calibration(truth.calibration, "true values")))
+        blocks.append(Chart("Calibration", caption, checks.calibration(truth.elasticity.calibration, "true values")))
         if not findings.offers:
             nodes = recovery.compared_groups(truth)
             caption = (

@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trainer.data.arrays import from_texts
-from trainer.posterior.records import Flag
+from trainer.data.arrow import from_texts
+from trainer.posterior.storage.records import Flag
 from trainer.posterior.summary import MEANINGS
 from trainer.reporting.findings import Findings
 from trainer.reporting.listing import Column, listing
@@ -63,7 +63,7 @@ def _series(findings: Findings) -> Listing:
     columns += [Column(title, floats(table, name), *rest) for name, title, *rest in NUMBERS if name in results]
     columns.append(
         Column(
-            "Bought" if findings.offers else "Total units",
+            findings.fitted.model.subject.total,
             findings.volume,
             "count" if findings.fitted.schema.counts else "amount",
         )
@@ -72,7 +72,7 @@ def _series(findings: Findings) -> Listing:
         columns.append(Column("Position", spaced(table["price_position"])))
     if findings.flagged.any():
         columns.append(Column("Flag", spaced(table["flag"])))
-    title, caption = "Products" if findings.offers else "Series", f"Best sellers first. {HOW}"
+    title, caption = findings.fitted.model.subject.members.capitalize(), f"Best sellers first. {HOW}"
     return listing("series", title, caption, columns, weight=findings.volume, first="best sellers", budget=3_500_000)
 
 

@@ -1,0 +1,1 @@
+"""Each runs as `python -m scripts.benchmarks.NAME`."""

@@ -1,0 +1,122 @@
+import os
+import re
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from trainer import InputError, PreemptedError
+from trainer.cli import main
+from trainer.errors import NOT_CONVERGED_EXIT_CODE
+
+ROOT = Path(__file__).parents[2]
+KUBECTL = Path(sysconfig.get_path("scripts"), "kubectl")  # the dev extra's; `kustomize` reads only local files
+OLDEST_KUBERNETES = "1.34"
+LONGEST_BACK_OFF = 600  # seconds before a Job replaces a pod
+
+
+@pytest.fixture(
+    scope="module", params=sorted(ROOT.glob("k8s/**/kustomization.yaml")), ids=lambda path: path.parent.name
+)
+def manifests(request):
+    return render(request.param.parent)
+
+
+def render(folder):
+    rendered = subprocess.check_output([KUBECTL, "kustomize", folder], env=os.environ | {"KUBECONFIG": os.devnull})
+    return list(yaml.safe_load_all(rendered))
+
+
+def only(manifests, kind):
+    (manifest,) = (manifest for manifest in manifests if manifest["kind"] == kind)
+    return manifest
+
+
+def test_manifests_fit_the_schemas_and_a_misspelt_field_does_not(manifests):
+    for manifest in manifests:
+        kubernetes_validate.validate(manifest, OLDEST_KUBERNETES, strict=True)
+    job = only(manifests, "Job")
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate(job | {"spec": job["spec"] | {"paralelism": 2}}, OLDEST_KUBERNETES, strict=True)
+
+
+def test_the_failure_policy_follows_the_exit_codes(manifests):
+    job = only(manifests, "Job")["spec"]
+    rules = [rule for rule in job["podFailurePolicy"]["rules"] if "onExitCodes" in rule]
+    assert {code: rule["action"] for rule in rules for code in rule["onExitCodes"]["values"]} == {
+        PreemptedError.exit_code: "Ignore",
+        InputError.exit_code: "FailJob",
+        NOT_CONVERGED_EXIT_CODE: "FailJob",
+    }
+    pod = job["template"]["spec"]
+    assert {rule["onExitCodes"]["containerName"] for rule in rules} == {pod["containers"][0]["name"]}
+    assert (job["completionMode"], pod["restartPolicy"]) == ("Indexed", "Never")
+    assert job["completions"] == job["parallelism"] < job["backoffLimit"]
+
+
+def test_pods_run_as_the_user_of_the_image(manifests):
+    security = only(manifests, "Job")["spec"]["template"]["spec"]["securityContext"]
+    assert security["runAsNonRoot"]
+    assert f"\nUSER {security['runAsUser']}\n" in (ROOT / "Dockerfile").read_text()
+
+
+def test_the_last_rank_gets_a_consistent_config(manifests, verbs, monkeypatch):
+    job, service = only(manifests, "Job"), only(manifests, "Service")
+    template, ranks = job["spec"]["template"], job["spec"]["completions"]
+    (container,) = template["spec"]["containers"]
+    resources = container["resources"]
+    monkeypatch.setenv("JOB_COMPLETION_INDEX", str(ranks - 1))
+    for variable in container["env"]:
+        if "valueFrom" in variable:
+            bound, resource = variable["valueFrom"]["resourceFieldRef"]["resource"].split(".")
+        monkeypatch.setenv(variable["name"], variable["value"] if "value" in variable else resources[bound][resource])
+
+    assert main([re.sub(r"\$\((\w+)\)", lambda match: os.environ[match[1]], word) for word in container["args"]]) == 0
+
+    (data,), given = verbs.fit.call_args
+    cluster = given["cluster"]
+    assert 0 < cluster.memory_gb < int(resources["limits"]["memory"].removesuffix("Gi"))
+    assert cluster.detect == ("google.com/tpu" in resources["limits"])
+    asked = [kind for kind in ("gpu", "tpu") if any(name.endswith(kind) for name in resources["limits"])]
+    assert [cluster.accelerator] == (asked or [None])
+    assert (asked == ["gpu"]) == ({"name": "LD_LIBRARY_PATH", "value": "/usr/local/nvidia/lib64"} in container["env"])
+    assert cluster.connect_seconds > LONGEST_BACK_OFF
+    assert "ephemeral-storage" in resources["requests"]
+    assert cluster.cpu_devices in (None, int(resources["requests"]["cpu"]))
+    if not cluster.detect:
+        assert (cluster.num_processes, cluster.process_id) == (ranks, ranks - 1)
+        host = f"{job['metadata']['name']}-0.{service['metadata']['name']}"
+        assert cluster.coordinator == f"{host}:{service['spec']['ports'][0]['port']}"
+    assert template["spec"]["subdomain"] == service["metadata"]["name"]
+    assert service["spec"]["selector"].items() <= template["metadata"]["labels"].items()
+
+    claim = only(manifests, "PersistentVolumeClaim")
+    (volume,) = (volume for volume in template["spec"]["volumes"] if "persistentVolumeClaim" in volume)
+    (mount,) = (mount["mountPath"] for mount in container["volumeMounts"] if mount["name"] == volume["name"])
+    assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+    assert claim["spec"]["accessModes"] == ["ReadWriteMany"]
+    assert Path(data).is_relative_to(mount)
+    assert Path(given["output_dir"]).is_relative_to(mount)
+    assert Path(cluster.compilation_cache).is_relative_to(mount)
+
+
+def test_the_jobset_runs_the_pods_of_the_gpu_overlay_and_restarts_them_together():
+    jobset = yaml.safe_load((ROOT / "k8s" / "jobset.yaml").read_text())
+    name, (ranks,) = jobset["metadata"]["name"], jobset["spec"]["replicatedJobs"]
+    job, plain = ranks["template"]["spec"], only(render(ROOT / "k8s" / "overlays" / "gpu"), "Job")
+    kubernetes_validate.validate(plain | {"spec": job}, OLDEST_KUBERNETES, strict=True)
+    assert job["backoffLimit"] == 0 < jobset["spec"]["failurePolicy"]["maxRestarts"]
+    assert job["completions"] == job["parallelism"] == plain["spec"]["completions"]
+    final = [rule for rule in plain["spec"]["podFailurePolicy"]["rules"] if rule["action"] == "FailJob"]
+    assert job["podFailurePolicy"]["rules"] == final
+
+    def apart(pod):
+        return {variable["name"]: variable["value"] for variable in pod["containers"][0].pop("env")}, pod
+
+    variables, pod = apart(plain["spec"]["template"]["spec"])
+    del pod["subdomain"]
+    variables["TRAINER_COORDINATOR"] = f"{name}-{ranks['name']}-0-0.{name}:8476"
+    assert apart(job["template"]["spec"]) == (variables, pod)

@@ -1,0 +1,229 @@
+"""Markets from the fit to prices, forecasts and the report, on shelves whose true demand is known."""
+
+import itertools
+import json
+import logging
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+
+import trainer
+from tests.reporting.pages import listed, words
+from trainer import InputError, PricingConfig
+from trainer.cli import main
+from trainer.simulation import draw
+from trainer.simulation.scenarios import Shelves
+from trainer.simulation.shelves import true_demand
+
+MARKETS, EACH, PERIODS = 12, 6, 100
+ENDINGS = [0.29, 0.49, 0.79, 0.99]
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    sales, truth = draw(Shelves(products=MARKETS * EACH, categories=MARKETS, periods=PERIODS), 1)
+    run = trainer.fit(sales, output_dir=tmp_path_factory.mktemp("shop"))
+    return SimpleNamespace(run=run, demand=true_demand(truth), rows=truth.to_pandas()[["product", "price", "cost"]])
+
+
+@pytest.fixture
+def advise(shop, tmp_path):
+    def call(rows=None, run=None, **options):
+        rows = shop.rows if rows is None else rows
+        path = trainer.price(run or shop.run, rows, output_dir=tmp_path, pricing=PricingConfig(**options))
+        return SimpleNamespace(
+            rows=pd.read_parquet(path),
+            markets=pd.read_parquet(tmp_path / "markets.parquet").set_index("category").sort_index(),
+            summary=json.loads((tmp_path / "summary.json").read_text()),
+        )
+
+    return call
+
+
+def true_gain(shop, price):
+    shape = shop.demand.price.shape
+    now, after = (
+        ((at - shop.rows.cost.to_numpy().reshape(shape)) * shop.demand.at("nested_logit", at)).sum()
+        for at in (shop.demand.price, np.reshape(price, shape))
+    )
+    return after / now - 1
+
+
+def test_groups_that_compete_are_found_and_measured(shop):
+    markets = shop.run.table("markets").to_pandas().sort_values("category")
+    assert (markets.competes == "yes").all() and (markets.n_series == EACH).all()
+    surprise = (markets.elasticity - shop.demand.market_elasticity[:, 0]) / markets.elasticity_sd
+    assert 0.4 < np.sqrt((surprise**2).mean()) < 1.6  # three sds of the root mean square of twelve
+    draws = shop.run.draws(2_000)
+    assert draws.markets["category"].to_pylist() == markets.category.tolist()
+    np.testing.assert_allclose(draws.market_elasticity.mean(axis=0), markets.elasticity, atol=0.02)
+    np.testing.assert_allclose(draws.market_elasticity.std(axis=0), markets.elasticity_sd, rtol=0.08)
+
+
+def test_joint_prices_earn_what_they_claim(shop, advise, caplog):
+    with caplog.at_level(logging.INFO, "trainer"):
+        found = advise(max_change=0.15)
+    bounds = [(0.85, 1.15)] * len(shop.rows)
+    best = minimize(lambda ratio: -100 * true_gain(shop, ratio * shop.rows.price), np.ones(len(bounds)), bounds=bounds)
+    earned = true_gain(shop, found.rows.recommended_price)
+    assert earned > 0.9 * -best.fun / 100
+    assert found.summary["relative_gain"] == pytest.approx(earned, abs=0.02)
+    assert found.summary["expected_gain"] == pytest.approx(found.rows.expected_gain.sum())
+    assert found.summary["expected_gain"] == pytest.approx(found.markets.expected_gain.sum())
+    assert "each is priced as a market" in caplog.text
+
+
+def test_row_by_row_prices_warn_of_what_rivals_may_take(shop, advise, caplog):
+    found = advise(joint=False)
+    earned = true_gain(shop, found.rows.recommended_price)
+    assert found.summary["relative_gain_if_from_rivals"] < earned < 0 < found.summary["relative_gain"]
+    assert "If all that a series wins there came from its rivals" in caplog.text
+
+
+def test_a_run_that_has_not_measured_markets_is_priced_row_by_row(shop, advise, tmp_path_factory):
+    old = shutil.copytree(shop.run.path, tmp_path_factory.mktemp("old") / "run")
+    (old / "posterior" / "markets.npz").unlink()
+    pd.testing.assert_frame_equal(advise(run=old).rows, advise(joint=False).rows)
+    with pytest.raises(InputError, match="Fit again"):
+        advise(run=old, joint=True)
+
+
+def test_a_proposal_is_scored_with_the_markets_elasticity(shop, advise):
+    found = advise(shop.rows.assign(proposed_price=shop.rows.price * 1.001), max_index_change=0.0005)
+    table = shop.run.table("markets").to_pandas().sort_values("category")
+    np.testing.assert_allclose(found.markets.units_change / 0.001, table.elasticity, rtol=0.02)
+    np.testing.assert_allclose(found.rows.recommended_price, shop.rows.price * 1.001)
+    assert set(found.markets.note) == {"the prices break max_index_change"}
+
+
+def test_a_cut_takes_sales_from_rivals_in_proportion_to_their_shares(shop, advise):
+    cut = shop.rows.assign(proposed_price=(shop.rows.price * 0.7).where(shop.rows["product"] == 0))
+    rows = advise(cut).rows
+    assert rows.note[0] == "the price breaks max_change"
+    assert rows.units_change[1] < 0 < rows.units_change[0]
+    np.testing.assert_allclose(rows.units_change[1:EACH], rows.units_change[1])
+    assert rows.units_from_rivals.sum() == pytest.approx(0, abs=1e-9)
+    assert (rows.expected_gain[EACH:] == 0).all() and (rows.expected_gain_upper[1:EACH] < 0).all()
+
+
+def test_rivals_left_out_of_the_list_count_at_its_margin(shop, advise):
+    found = advise(shop.rows[:1].assign(proposed_price=shop.rows.price[0] * 0.9))
+    market, row = found.markets.iloc[0], found.rows.iloc[0]
+    assert (market.n_rows, market.n_unlisted) == (1, EACH - 1) and market.unlisted_gain < 0
+    assert found.summary["expected_gain"] == pytest.approx(row.expected_gain + market.unlisted_gain)
+    assert "5 rivals are not in the list" in found.summary["notes"][-1]
+
+
+@pytest.mark.parametrize("endings", [[], ENDINGS])
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"max_index_change": 0.01},
+        {"min_units": 1.0},
+        {"max_changes": 2},
+        {"max_index_change": 0.01, "min_units": 0.995, "max_changes": 3},
+    ],
+    ids=" ".join,
+)
+def test_a_markets_limits_hold_and_are_named(shop, advise, limits, endings):
+    found = advise(shop.rows.assign(fixed=shop.rows["product"] == 1), endings=endings, **limits)
+    rows, markets = found.rows, found.markets
+    sums = rows.assign(now=rows.units * rows.price, then=rows.units * rows.recommended_price)
+    sums = sums.assign(sold=rows.units * (1 + rows.units_change), changes=rows.price != rows.recommended_price)
+    sums = sums.select_dtypes(["number", "bool"]).groupby(rows["product"] // EACH).sum()
+    assert ((sums.then / sums.now - 1).abs() <= limits.get("max_index_change", 1) + 1e-6).all()
+    assert (sums.sold / sums.units >= limits.get("min_units", 0) - 1e-6).all()
+    assert (sums.changes <= limits.get("max_changes", EACH)).all()
+    assert (rows.recommended_price[1], rows.binding[1]) == (rows.price[1], "fixed")
+    assert set(", ".join(markets.binding).split(", ")) - {""} == set(limits)
+    assert found.summary["relative_gain"] > 0.01
+    if endings:
+        assert set((rows.recommended_price[rows.price != rows.recommended_price] % 1).round(2)) <= set(endings)
+
+
+def test_the_changes_chosen_are_the_best_pair(shop, advise):
+    rows = shop.rows[: 3 * EACH]
+    pairs = [
+        advise(rows.assign(fixed=~(rows["product"] % EACH).isin(pair))).markets.expected_gain
+        for pair in itertools.combinations(range(EACH), 2)
+    ]
+    np.testing.assert_allclose(advise(rows, max_changes=2).markets.expected_gain, np.max(pairs, axis=0), rtol=0.01)
+
+
+def test_limits_that_conflict_stop_their_market_alone(shop, advise, caplog):
+    rows = shop.rows.assign(floor=(shop.rows.price * 1.1).where(shop.rows["product"] < EACH))
+    found, free = advise(rows, max_index_change=0.02), advise(max_index_change=0.02)
+    assert found.markets.note[0] == "no prices meet all of: max_index_change, floor"
+    assert (found.rows.recommended_price == rows.price)[:EACH].all()
+    assert set(found.rows.binding[:EACH]) == {"infeasible"} and "In 1 of 12 markets no prices meet" in caplog.text
+    np.testing.assert_allclose(found.rows.recommended_price[EACH:], free.rows.recommended_price[EACH:], rtol=1e-3)
+    assert advise(rows, max_changes=2).markets.note[0] == "no prices meet all of: max_changes, floor"
+
+
+def test_shared_prices_tie_markets_together(shop, advise):
+    rows = shop.rows.assign(line=None, floor=np.nan)
+    tied = (rows.price - rows.price.median()).abs().nsmallest(6).index
+    rows.loc[tied, "line"] = "tied"
+    found = advise(rows, shared_by=["line"], endings=ENDINGS, max_index_change=0.02)
+    assert found.rows.recommended_price[tied].nunique() == 1 < (tied // EACH).nunique()
+    assert (found.markets.index_change.abs() <= 0.02 + 1e-6).all() and "infeasible" not in set(found.rows.binding)
+    held = advise(rows.assign(fixed=rows.index == tied[0]), shared_by=["line"]).rows
+    assert set(held.recommended_price[tied]) == {rows.price[tied[0]]}
+
+
+def test_the_threshold_holds_whole_markets(shop, advise):
+    best = advise(max_extrapolation=None, max_change=None).rows.recommended_price
+    rows = shop.rows.assign(price=shop.rows.price.where(shop.rows["product"] >= EACH, best))
+    found = advise(rows, min_p_gain=0.9, max_extrapolation=None, max_change=0.001)
+    free = advise(rows, max_extrapolation=None, max_change=0.001)
+    doubtful = free.markets.p_gain < 0.9
+    assert 0 < doubtful.sum() < MARKETS
+    assert ((found.markets.n_changes == 0) == doubtful).all()
+    assert set(found.markets.binding[doubtful]) == {"min_p_gain"}
+
+
+@pytest.mark.parametrize(
+    ("options", "cells", "message"),
+    [
+        ({"joint": "both"}, {}, "pricing.joint"),
+        ({"joint": False, "min_units": 0.9}, {}, "pricing.joint=false"),
+        ({"min_units": 95}, {}, "pricing.min_units"),
+        ({"max_changes": -1}, {}, "pricing.max_changes"),
+        ({"max_index_change": -0.1}, {}, "pricing.max_index_change"),
+        ({}, {"fixed": 4.99}, "neither true nor false"),
+        ({}, {"proposed_price": 0.0}, "not above zero"),
+    ],
+)
+def test_bad_input_is_refused(shop, advise, tmp_path, options, cells, message):
+    with pytest.raises(InputError, match=message):
+        advise(shop.rows.assign(**cells), **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_keeps_another_verbs_summary_and_the_report_shows_markets(shop, tmp_path):
+    (tmp_path / "summary.json").write_text('{"coverage": 0.9}')
+    shop.rows.assign(fixed=["yes", "no", ""] * 24).to_csv(tmp_path / "list.csv", index=False)
+    keys = [f"run={shop.run.path}", f"data.path={tmp_path / 'list.csv'}", f"output_dir={tmp_path}"]
+    assert main(["price", *keys, "pricing.joint=true", "pricing.min_units=1", "export.format=csv"]) == 0
+    assert json.loads((tmp_path / "summary.json").read_text()) == {"coverage": 0.9}
+    page = trainer.report(shop.run, output_dir=tmp_path, prices=tmp_path)
+    markets = listed(page, "markets")
+    gains = pd.read_csv(tmp_path / "markets.csv").expected_gain.sort_values(ascending=False)
+    assert [row["Expected gain"] for row in markets] == pytest.approx(gains.tolist())
+    assert "min units" in {row["Limits that bind"] for row in markets}
+    assert "Who gives up sales to whom" in words(page) and "A fixed price 24" in words(page)
+
+
+def test_forecasts_answer_to_prices_as_proposals_do(shop, advise):
+    def forecast(price):
+        return shop.run.predict(shop.rows.assign(price=price, time_period=PERIODS))["mean"].to_numpy()
+
+    now = forecast(shop.rows.price)
+    for ratio in (0.95, np.random.default_rng(0).uniform(0.9, 1.1, len(shop.rows))):
+        scored = advise(shop.rows.assign(proposed_price=shop.rows.price * ratio)).rows
+        np.testing.assert_allclose(forecast(shop.rows.price * ratio) / now - 1, scored.units_change, atol=0.015)
+    assert now.sum() == pytest.approx(shop.demand.units.sum(), rel=0.06)  # three sds of twelve markets' shocks

@@ -1,0 +1,91 @@
+import json
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import trainer
+from tests.fits import sales
+from tests.reporting.pages import charts, words
+from trainer import Columns, InputError, PreemptedError, ValidateConfig
+from trainer.cli import main
+from trainer.verbs import validate as verb
+
+TWICE = ValidateConfig(repeats=2)
+
+
+@pytest.fixture(scope="module")
+def checked(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("validate")
+    sales().to_parquet(path := folder / "sales.parquet")
+    summary = trainer.validate(path, output_dir=folder / "out", validate=TWICE)
+    rows = pd.read_parquet(folder / "out" / "validation.parquet")
+    return SimpleNamespace(folder=folder / "out", sales=path, summary=summary, rows=rows)
+
+
+def test_planted_elasticities_are_found_and_summed_up(checked):
+    rows, summary = checked.rows, checked.summary
+    assert list(rows)[:5] == ["product", "category", "repeat", "planted", "elasticity"]
+    assert rows.groupby("repeat").size().to_dict() == {1: 48, 2: 48}
+    assert rows.planted.nunique() > 90 and rows.planted.corr(rows.elasticity) > 0.7
+    assert summary["coverage"] == rows.planted.between(rows.elasticity_lower, rows.elasticity_upper).mean() > 0.88
+    assert summary["error"] == pytest.approx((rows.elasticity - rows.planted).abs().mean())
+    assert summary["bias"] == pytest.approx((rows.elasticity - rows.planted).mean())
+    assert json.loads((checked.folder / "summary.json").read_text()) == summary
+    assert not (checked.folder / verb.FITS).exists()
+
+
+def test_a_stopped_command_resumes_and_says_what_it_cannot_see(checked, tmp_path, monkeypatch, capsys):
+    command = ["validate", f"data.path={checked.sales}", f"output_dir={tmp_path}", "validate.repeats=2"]
+    command += ["experiments=tests.csv", "warm_start=earlier", "export.format=csv"]
+    run_job, resumed = verb.run_job, []
+
+    def stopping_once(job):
+        resumed.append((run := run_job(job)).summary["resumed_from_step"])
+        if len(resumed) == 1:
+            raise PreemptedError("Stopped.")
+        return run
+
+    monkeypatch.setattr(verb, "run_job", stopping_once)
+    assert (main(command), main(command)) == (75, 0)
+    assert np.sign(resumed).tolist() == [0, 1, 0]
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "validation.csv"), checked.rows, check_dtype=False)
+    said = capsys.readouterr().out
+    assert f"held {checked.summary['coverage']:.1%} of 96" in said and "epoch" not in said
+    assert "cannot see prices that follow demand" in said and "did not use experiments or warm_start" in said
+
+
+def test_the_report_shows_it_and_notices_another_fit(checked, tmp_path):
+    run = trainer.fit(checked.sales, output_dir=tmp_path / "run")
+    page = trainer.report(run, validation=checked.folder)
+    assert f"held {checked.summary['coverage']:.1%} of 96" in words(page) and "another fit" not in words(page)
+    assert "cannot see prices that follow demand" in words(page)
+    assert "Estimates against planted values" in charts(page)
+
+    other = shutil.copytree(checked.folder, tmp_path / "other")
+    (other / "summary.json").write_text(json.dumps(checked.summary | {"fingerprint": "0"}))
+    assert "The validation is of another fit" in words(trainer.report(run, validation=other))
+    (other / "summary.json").write_text("{}")
+    with pytest.raises(InputError, match="Run `validate` again"):
+        trainer.report(run, validation=other)
+    with pytest.raises(InputError, match="not a validation's"):
+        trainer.validate(checked.sales, output_dir=run.path)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"model": "purchase"}, "is for offers"),
+        ({"validate": ValidateConfig(repeats=0)}, "validate.repeats"),
+        ({"validate": ValidateConfig(series=-1)}, "validate.series"),
+        ({"columns": Columns(series=["planted"])}, "name of a column of the results"),
+        ({}, "needs 4 periods or more"),
+    ],
+)
+def test_what_cannot_be_validated_is_refused(tmp_path, settings, message):
+    table = sales(periods=3)
+    with pytest.raises(InputError, match=message):
+        trainer.validate(table.assign(planted=table["product"]), output_dir=tmp_path, **settings)
+    assert not list(tmp_path.iterdir())

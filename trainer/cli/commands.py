@@ -1,0 +1,330 @@
+"""Each verb's command-line keys, and the call to the public API that they make. The docstrings are the `--help`."""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import trainer
+from trainer import config
+from trainer.config import setting
+from trainer.errors import NOT_CONVERGED_EXIT_CODE, InputError
+
+REQUIRED: Any = "???"
+_PATH_KEYS = {
+    "path",
+    "calendar",
+    "output_dir",
+    "run",
+    "history",
+    "truth",
+    "backtest",
+    "prices",
+    "warm_start",
+    "experiments",
+}
+_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation"}
+
+
+@dataclass
+class DataTable(config.ReadOptions):
+    """A table and its column names."""
+
+    path: str = setting(REQUIRED, "a CSV, Parquet or Excel file, or a folder of them")
+    columns: config.Columns = field(default_factory=config.Columns)
+
+    @property
+    def reading(self) -> config.ReadOptions:
+        return config.ReadOptions(**{option.name: getattr(self, option.name) for option in fields(config.ReadOptions)})
+
+
+@dataclass
+class OptionalDataTable(DataTable):
+    """A table that `fit` simulates when it is not given."""
+
+    path: str | None = setting(None, "a file or a folder of them; simulated when null")  # type: ignore[assignment]
+
+
+class Command(ABC):
+    """A verb's settings. The first line of its docstring is its summary."""
+
+    output_dir: Any
+
+    @abstractmethod
+    def execute(self) -> int:
+        """Call the verb and return the exit code."""
+
+    def keywords(self, *without: str) -> dict[str, Any]:
+        """The keys as the verb's keyword arguments, which have the same names. `run` and `data.path` come before."""
+        given = {name: value for name, value in vars(self).items() if name not in ("run", "data", *without)}
+        data = getattr(self, "data", None)
+        return given if data is None else given | {"columns": data.columns, "reading": data.reading}
+
+
+@dataclass
+class Fitting(Command):
+    """The keys of the verbs that fit a model."""
+
+    seed: int = 0
+    experiments: str | None = setting(None, "a table of elasticities measured in price tests")
+    model: config.ModelConfig = field(default_factory=config.ModelConfig)
+    inference: config.InferenceConfig = field(default_factory=config.InferenceConfig)
+    checkpoint: config.CheckpointConfig = field(default_factory=config.CheckpointConfig)
+    cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
+    metrics: config.MetricsConfig = field(default_factory=config.MetricsConfig)
+    export: config.ExportConfig = field(default_factory=config.ExportConfig)
+
+
+@dataclass
+class Asking(Command):
+    """The keys of the verbs that put a table to a run."""
+
+    run: str = setting(REQUIRED, "a fit's output_dir")
+    seed: int = 0
+    data: DataTable = field(default_factory=DataTable)
+    export: config.ExportConfig = field(default_factory=config.ExportConfig)
+
+
+@dataclass
+class FutureTable(DataTable):
+    """A table that `horizon` can stand in for."""
+
+    path: str | None = setting(None, "the future rows; or set horizon")  # type: ignore[assignment]
+
+
+@dataclass
+class Forecasting(Asking):
+    """The keys of the verbs that forecast."""
+
+    data: FutureTable = field(default_factory=FutureTable)
+    horizon: int | None = setting(None, "this many periods after the fit, for every series")
+    history: str | None = setting(None, "past rows of series that the run has not seen")
+
+
+@dataclass
+class Fit(Fitting):
+    """Fit a model to a sales table and write the posterior tables.
+
+    The same command resumes an interrupted fit. With no data.path it simulates a small catalogue and fits that.
+
+    examples:
+      demand-trainer fit data.path=sales.csv output_dir=runs/first report=true
+      demand-trainer fit data.path=sales.csv 'data.columns.series=[store,brand]' data.columns.time=week
+      demand-trainer fit data.path=sales.csv --multirun model.likelihood=poisson,negative_binomial
+    """
+
+    output_dir: str = "runs/fit"
+    report: bool | None = setting(None, "also write report.html; true by default when there is no data.path")
+    warm_start: str | None = setting(None, "an earlier run to start from")
+    data: OptionalDataTable = field(default_factory=OptionalDataTable)
+
+    def execute(self) -> int:
+        run = trainer.fit(self.data.path, **self.keywords("report"))
+        simulated = self.data.path is None
+        if (simulated if self.report is None else self.report) and self._is_first_process():
+            trainer.report(run.path, truth=run.path / "simulated" / "truth.parquet" if simulated else None)
+        return 0 if run.converged else NOT_CONVERGED_EXIT_CODE
+
+    def _is_first_process(self) -> bool:
+        if not self.cluster.detect:
+            return self.cluster.process_id == 0
+        import jax
+
+        return jax.process_index() == 0
+
+
+@dataclass
+class Predict(Forecasting):
+    """Forecast the next periods, or the rows of a table, from a fitted run.
+
+    examples:
+      demand-trainer predict run=runs/fit horizon=8 'quantiles=[0.1,0.5,0.9]'
+      demand-trainer predict run=runs/fit data.path=next_weeks.csv 'totals=[category]' explain=true
+      demand-trainer predict run=runs/fit data.path=new_stores.csv history=their_first_days.csv
+    """
+
+    output_dir: str = "runs/predict"
+    quantiles: list[float] | None = setting(None, "[0.05,0.25,0.5,0.75,0.95] by default")
+    totals: list[str] | None = setting(None, "columns to sum by, or [] for the grand total; writes totals.parquet")
+    explain: bool = setting(False, "write drivers.parquet, which splits each mean into its causes")
+
+    def execute(self) -> int:
+        trainer.predict(self.run, self.data.path, **self.keywords())
+        return 0
+
+
+@dataclass
+class Backtest(Fitting):
+    """Hold out the last periods, forecast them and score the forecasts.
+
+    examples:
+      demand-trainer backtest data.path=sales.csv backtest.horizon=12 backtest.folds=3
+    """
+
+    output_dir: str = "runs/backtest"
+    warm_start: str | None = setting(None, "refused: an earlier run may have seen the held-out periods")
+    backtest: config.BacktestConfig = field(default_factory=config.BacktestConfig)
+    data: DataTable = field(default_factory=DataTable)
+
+    def execute(self) -> int:
+        if self.warm_start is not None:
+            raise InputError(
+                "backtest takes no warm_start: an earlier run may have seen the held-out periods, which would leak "
+                "into the scores. Leave it out, or set warm_start=null."
+            )
+        summary = trainer.backtest(self.data.path, **self.keywords("warm_start"))
+        return NOT_CONVERGED_EXIT_CODE if summary["status"] == "not_converged" else 0
+
+
+@dataclass
+class Validate(Fitting):
+    """Plant known elasticities in your sales, refit, and count how often the intervals hold them.
+
+    It takes the keys of your fit. It cannot see prices that follow demand.
+
+    examples:
+      demand-trainer validate data.path=sales.csv validate.repeats=5
+    """
+
+    output_dir: str = "runs/validate"
+    warm_start: str | None = setting(None, "not used: it tells of the real prices")
+    report: bool | None = setting(None, "not used: run report with validation=FOLDER")
+    validate: config.ValidateConfig = field(default_factory=config.ValidateConfig)
+    data: DataTable = field(default_factory=DataTable)
+
+    def execute(self) -> int:
+        summary = trainer.validate(self.data.path, **self.keywords("report"))
+        return NOT_CONVERGED_EXIT_CODE if summary["status"] == "not_converged" else 0
+
+
+@dataclass
+class Price(Asking):
+    """Recommend prices, from a run and a table of current prices and costs.
+
+    examples:
+      demand-trainer price run=runs/fit data.path=costs.csv pricing.max_change=0.1 'pricing.endings=[0.49,0.99]'
+    """
+
+    output_dir: str = "runs/price"
+    pricing: config.PricingConfig = field(default_factory=config.PricingConfig)
+
+    def execute(self) -> int:
+        trainer.price(self.run, self.data.path, **self.keywords())
+        return 0
+
+
+@dataclass
+class Order(Forecasting):
+    """Recommend order quantities for the next periods, or the rows of a table.
+
+    Columns on_hand and on_order give each series' stock. With horizon, data.path may list just ids and stock.
+
+    examples:
+      demand-trainer order run=runs/fit data.path=next_weeks.csv ordering.shortage_cost=4 ordering.pack_size=6
+      demand-trainer order run=runs/fit data.path=stock.csv horizon=3 ordering.lead_time=2 ordering.service_level=0.95
+    """
+
+    output_dir: str = "runs/order"
+    ordering: config.OrderingConfig = field(default_factory=config.OrderingConfig)
+
+    def execute(self) -> int:
+        trainer.order(self.run, self.data.path, **self.keywords())
+        return 0
+
+
+@dataclass
+class Report(Command):
+    """Write a run's results as one HTML page.
+
+    examples:
+      demand-trainer report run=runs/fit
+      demand-trainer report run=runs/fit truth=runs/simulate/truth.parquet backtest=runs/backtest prices=runs/price
+    """
+
+    run: str = setting(REQUIRED, "a fit's output_dir")
+    output_dir: str | None = setting(None, "the run's folder by default")
+    truth: str | None = setting(None, "the truth.parquet of simulated data")
+    backtest: str | None = setting(None, "a backtest's output_dir")
+    prices: str | None = setting(None, "the output_dir of price")
+    validation: str | None = setting(None, "the output_dir of validate")
+
+    def execute(self) -> int:
+        trainer.report(self.run, **self.keywords())
+        return 0
+
+
+@dataclass
+class PriorCheck(Command):
+    """Compare the sales that a model's priors expect with the data, before any fit.
+
+    examples:
+      demand-trainer prior_check data.path=sales.csv model=store
+    """
+
+    output_dir: str = "runs/prior_check"
+    seed: int = 0
+    data: DataTable = field(default_factory=DataTable)
+    model: config.ModelConfig = field(default_factory=config.ModelConfig)
+
+    def execute(self) -> int:
+        trainer.prior_check(self.data.path, **self.keywords())
+        return 0
+
+
+@dataclass
+class Simulate(Command):
+    """Write simulated sales and the truth behind them.
+
+    examples:
+      demand-trainer simulate scenario=tiers scenario.products=500 seed=1
+    """
+
+    output_dir: str = "runs/simulate"
+    seed: int = 42
+    scenario: Any = REQUIRED
+
+    def execute(self) -> int:
+        trainer.simulate(self.scenario, output_dir=self.output_dir, seed=self.seed)
+        return 0
+
+
+@dataclass
+class CheckCluster(Command):
+    """Try a cluster's devices, collective, storage and speed.
+
+    Start it as you would start fit, with output_dir on the storage that fits will use.
+
+    examples:
+      demand-trainer check_cluster cluster=gpu output_dir=/data/runs/check
+    """
+
+    output_dir: str = "runs/check_cluster"
+    series: int | None = setting(None, "to simulate for the short fit; follows the devices by default")
+    cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
+
+    def execute(self) -> int:
+        trainer.check_cluster(**self.keywords())
+        return 0
+
+
+COMMANDS: dict[str, type[Command]] = {
+    "fit": Fit,
+    "predict": Predict,
+    "backtest": Backtest,
+    "validate": Validate,
+    "price": Price,
+    "order": Order,
+    "report": Report,
+    "prior_check": PriorCheck,
+    "simulate": Simulate,
+    "check_cluster": CheckCluster,
+}
+
+
+def expand_home(section: Any) -> None:
+    """Expand a leading `~` in every path, which shells do not do after a dotted key."""
+    for name, value in vars(section).items():
+        if isinstance(value, str) and name in _PATH_KEYS:
+            setattr(section, name, os.path.expanduser(value))  # noqa: PTH111  # Path would mangle a URL's //
+        elif name in ("data", "cluster"):
+            expand_home(value)

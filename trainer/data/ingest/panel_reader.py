@@ -1,0 +1,345 @@
+"""One reading of a table.
+
+The time column is read first, for the calendar. One pass then turns rows into records and keeps this process's share,
+which is sorted a block of series at a time.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trainer.array_types import Indices, Mask
+from trainer.config import Columns, ReadOptions
+from trainer.data.arrow import from_texts, table_of, take
+from trainer.data.calendar import Calendar
+from trainer.data.formats.input_table import BATCH_ROWS, InputTable
+from trainer.data.formats.sources import Source
+from trainer.data.growing import appended, with_room
+from trainer.data.hashing import digest, hash_ids
+from trainer.data.ids import sort_ranks
+from trainer.data.ingest.aggregate import carry_prices, sum_lines
+from trainer.data.ingest.exchange import to_owners
+from trainer.data.ingest.record_buffer import RecordBuffer, Records, field_names, records_of
+from trainer.data.ingest.row_store import BufferedRows
+from trainer.data.ingest.scan import Scanner
+from trainer.data.ingest.series_index import id_values
+from trainer.data.ingest.sorting import sorted_blocks
+from trainer.data.ingest.subtotals import Profiles, find_subtotals
+from trainer.data.ingest.table_statistics import TableStatistics
+from trainer.data.panel import Audit, Panel
+from trainer.data.parsing.column_roles import plain_attributes, price_column, resolve_columns, roles
+from trainer.data.parsing.covariates import covariate_texts, survey_covariates
+from trainer.data.parsing.spelling_warnings import spelling_warnings
+from trainer.data.parsing.times import TimeReader, parse_times
+from trainer.data.periods.calendar_inference import infer_calendar, survey_times
+from trainer.data.periods.coverage import describe_part_periods, part_periods, with_closures
+from trainer.data.schema import Covariate, Schema
+from trainer.data.team import Team
+from trainer.data.threads import in_threads
+from trainer.errors import InputError
+
+log = logging.getLogger(__name__)
+CELL_BYTES = 400  # that a cell takes while its batch is read, with every copy and intermediate
+MAX_THREADS = 8  # beyond this, the steps that have one thread set the pace
+DEFAULT_HOLD = 1 << 30  # bytes of parsed text to keep between passes, where no budget is given
+
+
+@dataclass
+class PanelReader:
+    """If `shared`, each process of the team reads a stretch of the table. Otherwise each reads all of it."""
+
+    columns: Columns
+    offers: bool
+    team: Team
+    shared: bool
+    memory_bytes: int | None
+    cache_dir: Path | None
+    before: int | date | str | None
+    like: Schema | None
+
+    def __post_init__(self) -> None:
+        self._readers = self.team if self.shared else Team()  # those who read other rows than this process
+        self._allowance = None if self.memory_bytes is None else int(self.memory_bytes) // 5  # for each buffer
+        self._cleanup, self._warnings = ExitStack(), list[str]()
+
+    def read(self, source: Source, options: ReadOptions, fallback: ReadOptions | None) -> Panel:
+        table = self._open(source, options, fallback)
+        columns, like = self.columns, self.like
+        with self._cleanup:
+            names = filter(table.has, (name for _, name in roles(columns, self.offers)))
+            with table.holding(names, self._allowance or DEFAULT_HOLD):
+                times = None if self.offers else TimeReader(table, columns.time, like.date_orders if like else None)
+                calendar, end, shares = self._periods(times) if times else (None, None, {})
+                texts = self._readers.gather(covariate_texts(table, [] if like else columns.covariates))
+                covariates = like.covariates if like else survey_covariates(table, texts)
+                scanner = Scanner(table, columns, covariates, times, calendar, end)
+                statistics = TableStatistics(covariates, calendar.length if calendar and not like else 0)
+                own, rows = self._buffer(), self._rows(scanner, covariates, shares)
+                customers_used = _keep_share(rows, scanner, statistics, own, self.team.share, self.shared)
+            if self.shared:
+                scanner.include_others(self.team)
+                statistics.include_others(self.team, scanner.series_index.size)
+            scanner.check_enough_rows()
+            codes, series, group_warnings = scanner.series_index.sorted(np.flatnonzero(statistics.rows))
+            customers, slots = _sort_customers(scanner, customers_used) if self.offers else (None, None)
+            schema = like or self._schema(table, calendar, times, statistics)
+
+            own.dtype = max(self._readers.gather(own.dtype), key=lambda dtype: dtype.itemsize)  # also without rows
+            store = BufferedRows(self._buffer(), len(codes), covariates, schema.covariates)
+            store.append(own.read(np.zeros(1, np.int64), np.zeros(1, np.int64)))
+            profiles = Profiles(len(codes), schema.calendar.length) if schema.calendar and not like else None
+            for block in self._blocks(own, scanner, statistics, codes, slots):
+                store.append(block)
+                if profiles:
+                    profiles.add(block)
+            facts = store.pop_facts()
+            fingerprint = digest(
+                _grid_identity(schema.calendar), [statistics.hashes[codes], *map(hash_ids, series.columns)]
+            )
+            if len(set(self.team.gather(fingerprint))) > 1:
+                raise InputError("The processes read different tables. Give all the same data.path and settings.")
+            subtotals = self._subtotals(profiles, facts.index, series, codes)
+            self._cleanup.pop_all()
+
+        self._warnings += scanner.warnings
+        for covariate in statistics.covariates:
+            self._warnings += spelling_warnings(covariate.name, from_texts(covariate.levels or ()))
+        dropped = dict(sorted((+scanner.dropped).items()))
+        used = scanner.rows_read - sum(dropped.values())
+        audit = Audit(scanner.rows_read, used, dropped, (*self._warnings, *group_warnings))
+        return Panel(schema, series, customers, facts, store, audit, fingerprint, subtotals)
+
+    def _open(self, source: Source, options: ReadOptions, fallback: ReadOptions | None) -> InputTable:
+        configured, names = self.columns, [name for _, name in roles(self.columns, self.offers)]
+        rows = (
+            MAX_THREADS * BATCH_ROWS
+            if self.memory_bytes is None
+            else int(self.memory_bytes) // (CELL_BYTES * len(names))
+        )
+        threads = int(np.clip(4 * rows // BATCH_ROWS - 3, 1, min(pa.cpu_count(), MAX_THREADS)))
+        batch_rows = int(np.clip(rows, 1000, BATCH_ROWS))
+        table = InputTable(
+            source,
+            names,
+            options,
+            batch_rows,
+            fallback,
+            share=self._readers.share,
+            threads=threads,
+            columns=None if self.offers else configured,
+        )
+        self.columns = resolve_columns(table, configured, self.offers, fitted=self.like is not None)
+        self._readers.agree((self.columns, [table.is_typed(name) for name in names]), "their columns")
+        if self.columns.hierarchy != configured.hierarchy:
+            log.info("%s has no column %r, so there is no hierarchy.", table.label, configured.hierarchy[0])
+        if configured.price and not self.columns.price:
+            self._warnings.append(
+                f"{table.label} has one column a period and no prices, so there are no elasticities. Give prices as "
+                "rows of a second measure, or as a second table in data.prices."
+            )
+        self._warnings += self._readers.total(table.warnings)[:1]
+        return table
+
+    def _periods(self, times: TimeReader) -> tuple[Calendar, int | None, dict[int, float]]:
+        """The calendar, the first period to hold out, and the covered share of each part period."""
+        aggregate, units = times.table.options.aggregate, self.columns.units
+        calendar, shares = self.like.calendar if self.like else None, {}
+        if calendar is None or aggregate:
+            survey = survey_times(times, units if aggregate else None, self._readers)
+            if calendar is None:
+                calendar, warnings = infer_calendar(times, survey, units, self._readers)
+                self._warnings += warnings
+            if aggregate and calendar.days and survey.times.dated:
+                shares = part_periods(calendar, survey.times, survey.sold)
+                if not self.like:
+                    calendar = with_closures(calendar, np.bincount(calendar.periods(survey.times)[0]))
+        end = None if self.before is None else _period_of(self.before, calendar)
+        shares = {slot: share for slot, share in shares.items() if end is None or slot < end}
+        self._warnings += describe_part_periods(calendar, shares, aggregate or "period")
+        return calendar, end, shares
+
+    def _rows(self, scanner: Scanner, covariates: Sequence[Covariate], shares: dict[int, float]) -> Iterator[Records]:
+        """A row for each series and period, in no order: if shared, of this process's series alone."""
+        stream, aggregate = scanner.records(), scanner.table.options.aggregate
+        if self.shared:
+            read = self._buffer()
+            for records in stream:
+                read.append(records)
+            scanner.check_marks(self.team)
+            scanner.series_index, codes = scanner.series_index.merged(self.team)
+            stream = to_owners(self.team, read, codes, scanner.table.batch_rows)
+        if aggregate or self.columns.revenue is not None:
+            stream = _by_whole_series(stream, scanner, covariates, self._buffer())
+        if scanner.calendar and aggregate:
+            stream = filter(len, map(partial(_as_covered, calendar=scanner.calendar, shares=shares), stream))
+        return stream
+
+    def _schema(
+        self, table: InputTable, calendar: Calendar | None, times: TimeReader | None, statistics: TableStatistics
+    ) -> Schema:
+        if calendar:
+            if not table.options.aggregate:
+                calendar = with_closures(calendar, statistics.rows_by_period)
+            first, last = statistics.first_slot, statistics.last_slot
+            calendar = replace(calendar, start=calendar.start + first * calendar.step, length=last - first + 1)
+        return Schema(
+            columns=self.columns,
+            calendar=calendar,
+            covariates=statistics.covariates,
+            has_price=price_column(self.columns) is not None,
+            counts=statistics.counts,
+            typical_units=statistics.typical_units,
+            typical_price=statistics.typical_price,
+            date_order=times.order if times else None,
+            spelling_orders=times.orders.settled if times else {},
+            zeros_omitted=not self.offers and _zeros_omitted(table, statistics),
+        )
+
+    def _blocks(
+        self,
+        own: RecordBuffer,
+        scanner: Scanner,
+        statistics: TableStatistics,
+        codes: Indices,
+        slots: NDArray[np.int32] | None,
+    ) -> Iterator[Records]:
+        """This process's series in their final order and numbering, a block of whole ones at a time."""
+        (process, processes), table = self.team.share, scanner.table
+        rank = np.zeros(scanner.series_index.size, np.int32)
+        rank[codes] = np.arange(len(codes))
+        sizes = statistics.rows[codes] * (codes % processes == process)
+        for block in sorted_blocks(own, rank, sizes, 4 * table.batch_rows, slots, table.threads):
+            if not self.offers:
+                _refuse_duplicates(block, scanner, codes)
+                block["slot"] -= 0 if self.like else statistics.first_slot
+            yield block
+
+    def _subtotals(self, profiles: Profiles | None, own: Indices, series: pa.Table, codes: Indices) -> Indices:
+        if profiles is None:
+            return np.zeros(0, np.intp)
+        parts = self.team.gather((own, *profiles.pop()))
+        if len(parts) == 1:
+            _, sales, evidence = parts.pop()
+        else:
+            order = np.argsort(np.concatenate([part[0] for part in parts]))
+            sales = np.concatenate([part[1] for part in parts])[order]
+            evidence = np.concatenate([part[2] for part in parts])[order]
+        ids = series.select([name for name in series.column_names if name not in plain_attributes(self.columns)])
+        return np.flatnonzero(find_subtotals(sales, evidence, profiles.folded, ids, self.columns.hierarchy, codes))
+
+    def _buffer(self) -> RecordBuffer:
+        buffer = RecordBuffer(self._allowance, self.cache_dir)
+        self._cleanup.callback(buffer.close)
+        return buffer
+
+
+def _grid_identity(calendar: Calendar | None) -> object:
+    """What a fit depends on beyond the periods' numbers, which are in the rows' hashes."""
+    if calendar is None or not calendar.has_lengths:
+        return calendar and calendar.unit
+    return calendar.unit, calendar.starts[calendar.start :][: calendar.length], calendar.named_by_end
+
+
+def _as_covered(rows: Records, calendar: Calendar, shares: dict[int, float]) -> Records:
+    """Without the zeros that summing gave to closed days, and with a part period's share as its availability."""
+    if calendar.closed_weekdays:
+        rows = rows.compress(calendar.is_open(rows["slot"]) | (rows["units"] > 0))
+    if not shares:
+        return rows
+    fields = {"availability": np.ones(len(rows), np.float32)} | {name: rows[name] for name in field_names(rows)}
+    for slot, share in shares.items():
+        fields["availability"][rows["slot"] == slot] *= share
+    return records_of(fields)
+
+
+def _zeros_omitted(table: InputTable, statistics: TableStatistics) -> bool:
+    options = table.options
+    if options.zeros == "omitted" and statistics.zero_rows:
+        where = "once data.aggregate has filled in the periods without a sale" if options.aggregate else "already"
+        raise InputError(
+            f"data.zeros is omitted, but {table.label} has {statistics.zero_rows:,} rows with zero units {where}. "
+            "Leave data.zeros out."
+        )
+    return options.zeros == "omitted" or (options.zeros == "auto" and not options.aggregate and statistics.lacks_zeros)
+
+
+def _period_of(time: int | date | str, calendar: Calendar) -> int:
+    periods, on_grid = calendar.periods(parse_times(from_texts([str(time)])))
+    if not on_grid[0]:
+        raise InputError(
+            f"{time} is not one of the periods, which come {calendar.describe()}. Use a time on that grid."
+        )
+    return int(periods[0])
+
+
+def _by_whole_series(
+    stream: Iterator[Records], scanner: Scanner, covariates: Sequence[Covariate], buffer: RecordBuffer
+) -> Iterator[Records]:
+    """Aggregate, or carry prices."""
+    sizes = np.zeros(0, np.int64)
+    for records in stream:
+        buffer.append(records)
+        sizes = with_room(sizes, scanner.series_index.size)
+        np.add.at(sizes, records["series"], 1)
+    aggregate = scanner.table.options.aggregate
+    if aggregate and scanner.calendar:
+        sizes[sizes > 0] += scanner.calendar.length
+
+    def settle(block: Records) -> tuple[Records, Counter[str]]:
+        dropped = Counter[str]()
+        return (sum_lines if aggregate else carry_prices)(block, covariates, dropped), dropped
+
+    blocks = sorted_blocks(buffer, np.arange(len(sizes), dtype=np.int32), sizes, scanner.table.batch_rows // 2)
+    for rows, dropped in in_threads(settle, blocks, scanner.table.threads):
+        scanner.dropped += dropped
+        if len(rows):
+            yield rows
+
+
+def _keep_share(
+    stream: Iterator[Records],
+    scanner: Scanner,
+    statistics: TableStatistics,
+    own: RecordBuffer,
+    share: tuple[int, int],
+    shared: bool,
+) -> Mask:
+    """Count every record, and keep those of this process's series. Returns which customers have a record."""
+    hashes, used, known = np.zeros(0, np.uint64), np.zeros(0, np.bool_), 0
+    for records in stream:
+        slots = records["slot"]
+        if scanner.calendar:
+            statistics.add(records, slots.astype(np.int64) * scanner.calendar.step + scanner.calendar.start)
+        else:
+            hashes = appended(hashes, known, scanner.customers.hashes(known))
+            used = with_room(used, known := len(scanner.customers))
+            used[slots] = True
+            statistics.add(records, hashes[slots])
+        own.append(records if shared or share[1] == 1 else records.compress(records["series"] % share[1] == share[0]))
+    return used
+
+
+def _sort_customers(scanner: Scanner, used: Mask) -> tuple[pa.Table, NDArray[np.int32]]:
+    """The table of customers, and the row in it of each provisional code."""
+    name, codes = scanner.columns.customer, np.flatnonzero(used)
+    ids = id_values(scanner.table, name, scanner.customers)
+    codes = codes[np.argsort(sort_ranks(take(ids, codes)))]
+    rows = np.zeros(len(used), np.int32)
+    rows[codes] = np.arange(len(codes))
+    return table_of({name: take(ids, codes)}, len(codes)), rows
+
+
+def _refuse_duplicates(block: Records, scanner: Scanner, codes: Indices) -> None:
+    series, slot = block["series"], block["slot"]
+    if (repeated := (slot[1:] == slot[:-1]) & (series[1:] == series[:-1])).any():
+        row = repeated.argmax()
+        raise scanner.duplicate_error(codes[series[row]], slot[row])

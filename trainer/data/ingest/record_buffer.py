@@ -1,0 +1,84 @@
+"""Fixed-width records that move from memory to a temporary file when they outgrow their allowance."""
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.errors import TrainerError
+
+Records: TypeAlias = NDArray[Any]  # a structured array
+
+
+def records_of(fields: dict[str, NDArray[Any]]) -> Records:
+    dtype = np.dtype([(name, values.dtype, values.shape[1:]) for name, values in fields.items()])
+    records = np.empty(len(next(iter(fields.values()))), dtype)
+    for name, values in fields.items():
+        records[name] = values
+    return records
+
+
+def field_names(records: Records) -> tuple[str, ...]:
+    return records.dtype.names or ()
+
+
+def run_starts(*keys: NDArray[Any]) -> NDArray[np.intp]:
+    """Where a run of rows with equal keys begins."""
+    changes = np.zeros(len(keys[0]), np.bool_)
+    changes[:1] = True
+    for key in keys:
+        changes[1:] |= key[1:] != key[:-1]
+    return np.flatnonzero(changes)
+
+
+class RecordBuffer:
+    """The file has no name, so it vanishes with the process however that ends. It is read, never mapped."""
+
+    def __init__(self, memory_bytes: int | None, folder: Path | None) -> None:
+        self._allowance, self._folder = memory_bytes, folder
+        self._file = tempfile.SpooledTemporaryFile(dir=str(folder) if folder else None)  # noqa: SIM115
+        self._lock = threading.Lock()
+        self.dtype = np.dtype(np.uint8)
+        self.close = weakref.finalize(self, self._file.close)
+        self.length = 0
+
+    def append(self, records: Records) -> None:
+        self.dtype = records.dtype
+        self.overwrite(self.length, records)
+        self.length += len(records)
+
+    def overwrite(self, start: int, records: Records) -> None:
+        try:
+            if self._allowance is not None and (start + len(records)) * records.itemsize > self._allowance:
+                if self._folder is not None:
+                    Path(self._folder).mkdir(parents=True, exist_ok=True)
+                self._file.rollover()
+            self._file.seek(start * records.itemsize)
+            self._file.write(records.view(np.uint8).data)
+            self._file.flush()
+        except OSError as error:
+            folder = self._folder or tempfile.gettempdir()
+            raise TrainerError(
+                f"Cannot keep rows in {folder}: {error.strerror}. Set cluster.cache_dir to a folder with room."
+            ) from None
+
+    def read(self, starts: NDArray[np.int64], stops: NDArray[np.int64]) -> Records:
+        """The given ranges of records, joined."""
+        records = np.empty(int((stops - starts).sum()), self.dtype)
+        target, width, filled = records.view(np.uint8).data, records.itemsize, 0
+        with self._lock:
+            for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+                self._file.seek(start * width)
+                filled += self._file.readinto(target[filled : filled + (stop - start) * width])
+        if filled != records.nbytes:
+            raise TrainerError("The temporary file of rows was cut short. Check the disk under cluster.cache_dir.")
+        return records
+
+    def chunks(self, size: int) -> Iterator[tuple[int, Records]]:
+        for start in range(0, self.length, size):
+            yield start, self.read(np.array([start]), np.array([min(start + size, self.length)]))

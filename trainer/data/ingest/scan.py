@@ -1,0 +1,204 @@
+"""One pass over a table: each row becomes a compact record, or is counted under the reason it was dropped."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.array_types import Mask
+from trainer.config import Columns
+from trainer.data.calendar import Calendar
+from trainer.data.formats.input_table import Batch, InputTable
+from trainer.data.formats.part import CannotShareError
+from trainer.data.ids import IdBook
+from trainer.data.ingest.record_buffer import Records, records_of
+from trainer.data.ingest.series_index import SeriesIndex
+from trainer.data.limits import MAX_MAGNITUDE
+from trainer.data.parsing.cells import CellReader
+from trainer.data.parsing.column_roles import price_column, roles
+from trainer.data.parsing.times import TimeReader
+from trainer.data.schema import Covariate
+from trainer.data.team import Team
+from trainer.data.threads import in_threads
+from trainer.errors import InputError
+
+HELD_OUT, UNAVAILABLE = "held_out", "unavailable"
+Fields = dict[str, NDArray[Any]]
+
+
+@dataclass
+class _Parsed:
+    batch: Batch
+    fields: Fields
+    kept: Mask
+    drops: list[tuple[str, int, Callable[[], str]]]  # the reason, the number of rows, and where the first is
+    unusable_regular_prices: int = 0
+
+
+class Scanner:
+    """Records hold `series`, `slot` and `units`, and a field for each further kind of column that is configured.
+
+    Series and customers have provisional codes. Rows in period `end` or later are held out.
+    """
+
+    def __init__(
+        self,
+        table: InputTable,
+        columns: Columns,
+        covariates: Sequence[Covariate],
+        times: TimeReader | None,
+        calendar: Calendar | None,
+        end: int | None,
+    ) -> None:
+        self.table, self.columns, self.calendar, self._end = table, columns, calendar, end
+        self._cells = CellReader(table, columns, covariates, times)
+        self._names = [name for _, name in roles(columns, offers=calendar is None) if table.has(name)]
+        self._lines = table.options.aggregate is not None
+        self.series_index, self.customers = SeriesIndex(table, columns), IdBook()
+        self.rows_read = self._unusable_regular_prices = 0
+        self.dropped: Counter[str] = Counter()
+        self._examples: dict[str, Callable[[], str]] = {}
+
+    def records(self) -> Iterator[Records]:
+        def parse(identified: tuple[Batch, Fields, Mask]) -> tuple[_Parsed, Records]:
+            parsed = self._read(*identified)
+            records = records_of(parsed.fields)
+            return parsed, records if parsed.kept.all() else records.compress(parsed.kept)
+
+        for parsed, records in in_threads(parse, self._identified(), self.table.threads):
+            self.rows_read += parsed.batch.size
+            self._unusable_regular_prices += parsed.unusable_regular_prices
+            for reason, count, example in parsed.drops:
+                self.dropped[reason] += count
+                self._examples.setdefault(reason, example)
+            self.series_index.assign_groups(parsed.batch, parsed.fields["series"], parsed.kept, self._first_in_group)
+            if len(records):
+                yield records
+
+    def check_marks(self, team: Team) -> None:
+        """Decimal marks that one process had to look for must be the same in every stretch."""
+        for name in sorted(set[str]().union(*team.gather(self._cells.examined))):
+            team.agree(self._cells.marks_of(name) if self.rows_read else None, "their decimal marks")
+
+    def include_others(self, team: Team) -> None:
+        self.rows_read, self.dropped = team.total(self.rows_read), team.total(self.dropped)
+        self._unusable_regular_prices = team.total(self._unusable_regular_prices)
+
+    @property
+    def warnings(self) -> list[str]:
+        if not (count := self._unusable_regular_prices):
+            return []
+        return [f"{count:,} rows have a {self.columns.regular_price!r} of zero or less, which was taken as empty."]
+
+    def check_enough_rows(self) -> None:
+        """Refuse a table that lost over half its rows to faults, or has none left."""
+        faults = Counter({reason: n for reason, n in self.dropped.items() if reason not in (HELD_OUT, UNAVAILABLE)})
+        considered = self.rows_read - self.dropped[HELD_OUT]
+        if 2 * faults.total() > considered:
+            reason, count = faults.most_common(1)[0]
+            where = f", first in {self._examples[reason]()}" if reason in self._examples else ""
+            raise InputError(
+                f"{self.table.label}: {faults.total():,} of {considered:,} rows cannot be used, which is over half; "
+                f"{count:,} for {reason.replace('_', ' ')}{where}. Fill those cells in, or check data.columns."
+            )
+        if self.dropped.total() == self.rows_read:
+            counts = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in (+self.dropped).items())
+            raise InputError(f"{self.table.label}: no row is left to fit ({counts}). Give more data.")
+
+    def duplicate_error(self, series: int, slot: int) -> InputError:
+        """Reads the table again, which spares every record a row number."""
+        rows = self._find(lambda _, fields: (fields["series"] == series) & (fields["slot"] == slot))
+        (batch, row), (other, other_row) = next(rows), next(rows)
+        second = other.part.place(other.start + other_row) if other.part is batch.part else other.place(other_row)
+        return InputError(
+            f"{batch.place(row)} and {second}: {self.series_index.describe(series)} is given twice for "
+            f"{self.columns.time} {batch.value(self.columns.time, row)}. If rows are transaction lines, set "
+            "data.aggregate to day, week or month; otherwise delete one, or add the column that tells them apart to "
+            "data.columns.series."
+        )
+
+    def _first_in_group(self, series: int, name: str, group: int) -> str:
+        rows = self._find(
+            lambda batch, fields: (fields["series"] == series) & (self.series_index.groups(batch, name) == group)
+        )
+        batch, row = next(rows)
+        return batch.place(row)
+
+    def _find(self, condition: Callable[[Batch, Fields], Mask]) -> Iterator[tuple[Batch, int]]:
+        if self.table.is_shared:
+            raise CannotShareError("a faulty row must be found")
+        for identified in self._identified():
+            parsed = self._read(*identified)
+            for row in np.flatnonzero(condition(parsed.batch, parsed.fields) & parsed.kept):
+                yield parsed.batch, int(row)
+
+    def _identified(self) -> Iterator[tuple[Batch, Fields, Mask]]:
+        """Each batch with its rows' codes, and where an id is empty. Codes depend on order, so this has one thread."""
+        for batch in self.table.batches(self._names):
+            series, empty = self.series_index.identify(batch)
+            fields = {"series": series}
+            if self.calendar is None:
+                fields["slot"] = self.customers.encode(batch.columns[self.columns.customer])
+            yield batch, fields, empty
+
+    def _read(self, batch: Batch, fields: Fields, empty: Mask) -> _Parsed:
+        columns, cells = self.columns, self._cells
+        kept = np.ones(batch.size, np.bool_)
+        parsed = _Parsed(batch, fields, kept, [])
+
+        def drop(bad: Mask, reason: str, name: str) -> None:
+            if bad.any() and (bad := bad & kept).any():
+                kept[bad] = False
+                part, row = batch.part, batch.start + int(bad.argmax())
+                parsed.drops.append((reason, int(bad.sum()), lambda: f"{part.place(row)}, column {name!r}"))
+
+        drop(empty, "empty_id", ", ".join(columns.series))
+        if self.calendar is None:
+            drop(fields["slot"] < 0, "empty_id", columns.customer)
+            units = cells.flags(batch, columns.bought, kept)
+            drop(np.isnan(units), "empty_bought", columns.bought)
+        else:
+            # A note or a total under the table has no units, or no time, and is counted rather than refused.
+            units = cells.numbers(batch, columns.units, False)
+            fields["slot"], empty = cells.slots(batch, self.calendar, kept & ~np.isnan(units))
+            drop(empty, "empty_time", columns.time)
+            if self._end is not None:
+                drop(fields["slot"] >= self._end, HELD_OUT, columns.time)
+            if columns.availability is not None:
+                available = cells.availability(batch, columns.availability, kept)
+                fields["availability"] = available.astype(np.float32)
+                drop(np.isnan(available), "empty_availability", columns.availability)
+                if not self._lines:
+                    drop(fields["availability"] == 0, UNAVAILABLE, columns.availability)
+            if (unusable := ~(np.abs(units) <= MAX_MAGNITUDE) & kept).any():
+                cells.numbers(batch, columns.units, unusable)  # refuses all but the empty ones
+                drop(unusable, "empty_units", columns.units)
+            if not self._lines:
+                drop(units < 0, "negative_units", columns.units)
+            if columns.stockout is not None:
+                fields["stockout"] = cells.flags(batch, columns.stockout, kept) == 1
+        fields["units"] = units if self._lines else np.abs(np.where(kept, units, 0), dtype=np.float32)
+
+        if source := price_column(columns):
+            key, name = source
+            price = cells.prices(batch, key, name, kept)
+            priced = units != 0 if key == "revenue" else np.True_
+            if key == "revenue":
+                price = np.divide(price, units, out=np.full(batch.size, np.nan), where=priced)
+            drop(np.isnan(price) & priced, "empty_price", name)
+            drop(price <= 0, "zero_or_negative_price", name)
+            fields["price"] = price
+        if columns.covariates:
+            fields["covariates"] = cells.covariates(batch, kept)
+            for name, values in zip(columns.covariates, fields["covariates"].T, strict=True):
+                drop(np.isnan(values), "empty_covariate", name)
+        if columns.regular_price is not None:
+            regular = cells.numbers(batch, columns.regular_price, kept)
+            parsed.unusable_regular_prices = int(np.count_nonzero((regular <= 0) & kept))
+            fields["regular_price"] = np.where(regular > 0, regular, np.nan)
+        if columns.instruments:
+            fields["instruments"] = cells.instruments(batch, columns.instruments, kept)
+        return parsed

@@ -1,0 +1,1 @@
+"""Tables that are not one row for each series and period, made to look so."""

@@ -1,0 +1,1 @@
+"""Choosing and scoring the prices of whole markets."""

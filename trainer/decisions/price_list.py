@@ -1,0 +1,199 @@
+"""Deciding a whole price list: the markets whose series compete together, and the other rows one by one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from tqdm import tqdm
+
+from trainer.array_types import Indices, Mask
+from trainer.config import PricingConfig
+from trainer.decisions.markets.demand import ListedMarkets, RunMarkets, listed_markets
+from trainer.decisions.markets.gains import SALES, Gains, gain_if_closed, score
+from trainer.decisions.markets.problem import TOLERANCE
+from trainer.decisions.markets.search import Found, clusters, search
+from trainer.decisions.price_limits import (
+    CHANGES,
+    FIXED,
+    INDEX,
+    UNITS,
+    Limits,
+    PriceList,
+    joint_choice,
+    market_limits,
+    off_ending,
+    row_limits,
+)
+from trainer.decisions.price_search import ENDINGS
+from trainer.decisions.prices import DOUBTFUL, FORCED_NOTE, GAINS, GROUP_P_GAIN, Advice, recommend
+from trainer.errors import InputError
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.intervals import HALF_WIDTH
+from trainer.posterior.storage.records import Flag
+
+UNKNOWN, CONFOUNDED = "unknown_series", "confounded"
+OUTLIER_NOTE = "its series is flagged price_outlier"
+CONFOUNDED_NOTE = "its market seems to sell more when dearer"
+
+
+@dataclass(frozen=True)
+class MarketResults:
+    listed: ListedMarkets
+    found: Found
+    gains: Gains
+    doubtful: Mask  # for each market: its prices move, and the rivalry that is not counted may be real
+    if_closed: tuple[float, float]  # the expected and relative gain of the list, if all of theirs came from rivals
+
+
+@dataclass(frozen=True)
+class Decision:
+    advice: Advice
+    run_markets: RunMarkets
+    markets: MarketResults | None  # None if the run has none of the list's series
+
+
+def decide(
+    fitted: Fitted, series: Indices, rows: PriceList, group: Indices, config: PricingConfig, seed: int, bar: tqdm
+) -> Decision:
+    """`series` is -1 where the run lacks it. Rows of one `group` get one price, but for those that must keep theirs."""
+    _check_run(fitted, config)
+    known, run_markets = series >= 0, RunMarkets.of(fitted, joint_choice(config))
+    facts = fitted.records(np.maximum(series, 0), ["flags", "price_min", "price_max"])
+    limits = row_limits(config, rows, group, facts["price_min"], facts["price_max"])
+    rows = replace(rows, cost=rows.cost * (config.objective == "profit"))
+    confounded = facts["flags"] & Flag.LIKELY_CONFOUNDED.value > 0
+    in_confounded = known & _confounded_markets(fitted, run_markets)[run_markets.market[series]]
+    binding = np.select([~known, rows.fixed, confounded | in_confounded], [UNKNOWN, FIXED, CONFOUNDED], "")
+    names = (*GAINS, *[GROUP_P_GAIN] * bool(config.shared_by), *SALES)
+    advice = Advice(
+        price=rows.price.copy(),
+        gains={name: np.where(known, 0.0, np.nan) for name in names},
+        binding=binding.astype(object),
+        note=np.where(in_confounded, CONFOUNDED_NOTE, "").astype(object),
+    )
+    markets = None
+    if known.any():
+        listed = listed_markets(fitted, run_markets, series, rows)
+        bar.reset(len(listed.row) * (1 + (rows.proposed is None)))
+        if rows.proposed is None:
+            found, gains = _choose(listed, rows, np.where(binding == "", group, -1), limits, config, seed, bar, advice)
+        else:
+            found, gains = _appraise(listed, rows, group, config, seed, bar, advice)
+        moves = np.bincount(listed.market, found.price != listed.price) > 0
+        doubtful = run_markets.doubtful[listed.run_market] & moves
+        markets = MarketResults(listed, found, gains, doubtful, gain_if_closed(listed, found.price, doubtful))
+
+    broken = limits.broken_by(advice.price)
+    broken = np.where((broken == "") & off_ending(advice.price, config.endings), ENDINGS, broken)
+    kept = advice.price == rows.price
+    unexplained = (kept | (rows.proposed is not None)) & (broken != "") & (advice.note == "")
+    note = np.where(unexplained, np.where(kept, "the price kept breaks ", "the price breaks ") + broken, advice.note)
+    has_outlier = known & (facts["flags"] & Flag.PRICE_OUTLIER.value > 0)
+    return Decision(
+        replace(advice, note=np.where(has_outlier & (note == ""), OUTLIER_NOTE, note)), run_markets, markets
+    )
+
+
+def _check_run(fitted: Fitted, config: PricingConfig) -> None:
+    keys = [*market_limits(config), *["joint=true"] * (joint_choice(config) is True)]
+    if fitted.schema.calendar is None and keys:
+        raise InputError(f"A run of offers has no markets. Remove pricing.{keys[0]}.")
+    if fitted.rivalry is None and joint_choice(config):
+        raise InputError(
+            "This run is from a release that did not measure markets. Fit again to use pricing.joint=true."
+        )
+
+
+def _confounded_markets(fitted: Fitted, markets: RunMarkets) -> Mask:
+    if fitted.rivalry is None:
+        return markets.counted
+    return markets.counted & (fitted.rivalry.elasticity > HALF_WIDTH * fitted.rivalry.elasticity_sd)
+
+
+def _choose(
+    listed: ListedMarkets,
+    rows: PriceList,
+    group: Indices,
+    limits: Limits,
+    config: PricingConfig,
+    seed: int,
+    bar: tqdm,
+    advice: Advice,
+) -> tuple[Found, Gains]:
+    """Fill in `advice`. `group` is -1 for a row that keeps its price."""
+    row, market = listed.row, listed.market
+    group, limits = np.append(group, -1)[row], limits.of(row)
+    cluster = clusters(market, group)
+    joint = (np.bincount(cluster, listed.counted)[cluster] > 0)[market] | bool(market_limits(config))
+    alone = np.flatnonzero(~joint & (group >= 0))
+    alone = alone[np.lexsort((row[alone], group[alone]))]
+    single = None
+    if len(alone):
+        own = rows.of(row[alone])
+        single = recommend(listed.fitted, listed.series[alone], own, group[alone], limits.of(alone), config, seed)
+
+    def attempt(free: Mask) -> tuple[Found, Gains]:
+        found = Found.keeping(listed.price, len(cluster))
+        if listed.shelves is not None:
+            found = search(listed.shelves, np.where(free, group, -1), limits, config, bar.update)
+        if single is not None:
+            found.price[alone], found.binding[alone], found.note[alone] = single.price, single.binding, single.note
+        return found, score(listed, found.price, group, seed, bar.update)
+
+    found, gains = attempt(joint)
+    if config.min_p_gain:
+        totals = np.zeros((cluster.max() + 1, gains.market_draws.shape[1]))
+        np.add.at(totals, cluster, gains.market_draws)
+        moves = np.bincount(cluster[market], found.price != listed.price) > 0
+        doubtful = joint & (moves & ((totals > 0).mean(axis=1) < config.min_p_gain))[cluster[market]] & (group >= 0)
+        if doubtful.any():
+            bar.reset()
+            forced = np.isin(group, group[(limits.broken_by(listed.price) != "") & (group >= 0)])
+            held = doubtful & ~forced & ~_needs_changes(listed, forced, config)[market]
+            found, gains = attempt(joint & ~held)
+            found.binding[held], found.market_binding[market[held]] = DOUBTFUL, DOUBTFUL
+            found.note[doubtful & (found.price != listed.price)] = FORCED_NOTE
+    _fill(advice, listed, found, gains, row >= 0, group >= 0)
+    if single is not None:
+        for name, values in single.gains.items():
+            advice.gains[name][row[alone]] = values
+    return found, gains
+
+
+def _needs_changes(listed: ListedMarkets, forced: Mask, config: PricingConfig) -> Mask:
+    """The markets whose own limits may need more prices to move than those that are forced to."""
+    if (config.min_units or 0) > 1:
+        return np.ones(len(listed.counted), bool)
+    return (np.bincount(listed.market, forced) > 0) & bool({INDEX, UNITS} & set(market_limits(config)))
+
+
+def _appraise(
+    listed: ListedMarkets, rows: PriceList, group: Indices, config: PricingConfig, seed: int, bar: tqdm, advice: Advice
+) -> tuple[Found, Gains]:
+    """Fill in `advice` for the proposed prices. They are scored whatever limits they break."""
+    assert rows.proposed is not None
+    row, proposed = listed.row, np.where(rows.fixed, rows.price, rows.proposed)
+    advice.price[:] = proposed
+    found = Found.keeping(np.where(row >= 0, proposed[row], listed.price), len(listed.counted))
+    gains = score(listed, found.price, np.append(group, -1)[row], seed, bar.update)
+    changes = np.bincount(listed.market, found.price != listed.price)
+    uses = {INDEX: np.abs(gains.markets["index_change"]), UNITS: -1 - gains.markets["units_change"], CHANGES: changes}
+    for key in market_limits(config):
+        over = uses[key] > getattr(config, key) * (-1 if key == UNITS else 1) + TOLERANCE
+        found.market_note[over] += (
+            np.where(found.market_note[over] == "", "the prices break ", ", ").astype(object) + key
+        )
+    _fill(advice, listed, found, gains, row >= 0, np.zeros(len(row), bool))
+    confounded = advice.binding == CONFOUNDED
+    advice.note[confounded], advice.binding[confounded] = "its past prices seem to have followed demand", ""
+    return found, gains
+
+
+def _fill(advice: Advice, listed: ListedMarkets, found: Found, gains: Gains, scored: Mask, chosen: Mask) -> None:
+    for name, values in advice.gains.items():
+        values[listed.row[scored]] = (gains.group_p_gain if name == GROUP_P_GAIN else gains.items[name])[scored]
+    row = listed.row[chosen]
+    advice.price[row], advice.binding[row], advice.note[row] = (
+        found.price[chosen],
+        found.binding[chosen],
+        found.note[chosen],
+    )

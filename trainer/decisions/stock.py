@@ -1,0 +1,46 @@
+"""Each series' stock, from the columns of a table that may have several rows for it."""
+
+import numpy as np
+
+from trainer.array_types import Floats, Indices
+from trainer.config import ReadOptions
+from trainer.data.arrow import to_numpy
+from trainer.data.formats.input_table import InputTable
+from trainer.data.formats.sources import Source
+from trainer.data.parsing.column_roles import roles
+from trainer.data.query_tables import read_keyed
+from trainer.errors import InputError
+from trainer.posterior.fitted import Fitted
+
+STOCK_COLUMNS = ("on_hand", "on_order")
+
+
+def read_stock(source: Source, series: Indices, fitted: Fitted, options: ReadOptions) -> dict[str, Floats]:
+    """Those of STOCK_COLUMNS that the table has and the fit did not use. `series` numbers its rows' series from 0."""
+    ids, used = fitted.schema.columns.series, {name for _, name in roles(fitted.schema.columns, offers=False)}
+    header = InputTable(source, [*ids, *STOCK_COLUMNS], options, fallback=fitted.reading)
+    if not (names := [name for name in STOCK_COLUMNS if header.has(name) and name not in used]):
+        return {}
+    table = read_keyed(source, ids, [], names, options, fallback=fitted.reading)
+    return {name: _by_series(to_numpy(table[name], np.nan), series, name, header.label) for name in names}
+
+
+def _by_series(values: Floats, series: Indices, name: str, label: str) -> Floats:
+    """A figure may be repeated in each of its series' rows, or stand in one of them."""
+    if (negative := values < 0).any():
+        row = negative.argmax()
+        raise InputError(f"{label}, data row {row + 1}: {name!r} is {values[row]:g}. Stock cannot be below 0.")
+    filled = np.flatnonzero(~np.isnan(values))
+    stated, first = np.unique(series[filled], return_index=True)
+    source = np.full(series.max() + 1, -1)
+    source[stated] = filled[first]
+    if len(others := filled[values[filled] != values[source[series[filled]]]]):
+        row, earlier = others[0], source[series[others[0]]]
+        raise InputError(
+            f"{label}: one series' {name!r} is {values[earlier]:g} in data row {earlier + 1} and {values[row]:g} in "
+            f"data row {row + 1}. It is the stock now: repeat one figure, or leave the other rows empty."
+        )
+    # A join with the open orders leaves most series empty. An empty shelf count is more likely a join that failed.
+    if name == "on_hand" and (unknown := source[series] < 0).any():
+        raise InputError(f"{label}, data row {unknown.argmax() + 1}: {name!r} is empty. Write 0 if there is no stock.")
+    return np.where(source < 0, 0.0, values[source])

@@ -1,0 +1,89 @@
+"""Forecasting the rows that a fit was not shown, beside what was sold in them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.array_types import Indices
+from trainer.data.arrow import from_numpy
+from trainer.data.panel import Panel, Rows
+from trainer.data.query_tables import Requests
+from trainer.forecasting.backtests.scores import BANDS, BASELINES, LEVELS, REPORTED, Scores, baselines, row_scores
+from trainer.forecasting.forecaster import Forecaster, beside
+
+HOLDOUT_COLUMNS = ("fold", "horizon", "actual", "censored", *BASELINES, *BANDS)
+ROWS_AT_ONCE = 1 << 19
+
+
+@dataclass(frozen=True)
+class Holdout:
+    panel: Panel  # the whole table, coded as the fit's was
+    fold: int
+    origin: int  # the first slot held out
+    horizon: int
+    season: int
+    from_lines: bool  # the table lists sales, so a series without further rows sold nothing more
+
+    def tables(self, forecaster: Forecaster, scores: Scores) -> Iterator[pa.Table]:
+        """The fold's rows. Those whose sales were not cut short by a lack of stock are added to `scores`."""
+        for asked, (rows, held) in zip(forecaster.encode(self._requests), self._chunks(), strict=True):
+            mean, quantiles = forecaster.summarise(asked, LEVELS, given_sale=self.panel.schema.zeros_omitted)
+            simple = baselines(rows, held, self.origin, self.season, self.panel.schema.typical_units)
+            actual = rows.units[held].astype(np.float64)
+            censored = np.zeros(len(held), np.bool_) if rows.stockout is None else rows.stockout[held]
+            if rows.availability is not None:
+                censored = censored | (rows.availability[held] < 1)
+            ahead, terms = asked.slot - self.origin, row_scores(actual, mean, quantiles, simple)
+            scores.add(ahead[~censored], {name: values[~censored] for name, values in terms.items()})
+            columns = [np.full(len(held), self.fold), ahead + 1, actual, censored]
+            columns += [*simple.values(), *(terms[name] for name in BANDS)]
+            table = forecaster.table(asked, mean, quantiles[:, REPORTED])
+            yield beside(table, dict(zip(HOLDOUT_COLUMNS, map(from_numpy, columns), strict=True)))
+
+    def _requests(self) -> Iterator[Requests]:
+        """Only what a planner knows beforehand: ids, times, prices and covariates."""
+        schema = self.panel.schema
+        assert schema.calendar is not None
+        for rows, held in self._chunks():
+            ids = {name: self.panel.series[name].take(from_numpy(rows.series[held])) for name in self._key_names}
+            times = schema.calendar.times(rows.slot[held])
+            yield Requests(
+                keys=pa.Table.from_arrays([*ids.values(), times], [*ids, schema.columns.time]),
+                slot=rows.slot[held],
+                log_price=None if rows.log_price is None else rows.log_price[held],
+                covariates=rows.covariates[held],
+                availability=None,
+                place=str,
+                log_regular_price=None if rows.log_regular_price is None else rows.log_regular_price[held],
+            )
+
+    @property
+    def _key_names(self) -> list[str]:
+        return self.panel.series.column_names
+
+    def _chunks(self) -> Iterator[tuple[Rows, Indices]]:
+        facts, end = self.panel.facts, self.origin + self.horizon
+        sizes = facts.n_obs + self.from_lines * np.maximum(end - 1 - facts.last_slot, 0)
+        chunk = np.cumsum(sizes + 8 * np.minimum(sizes, self.horizon), dtype=np.int64) // ROWS_AT_ONCE
+        for series in np.split(facts.index, np.flatnonzero(np.diff(chunk)) + 1):
+            rows = self.panel.rows.take(series)
+            if self.from_lines:
+                rows = with_zeros_until(rows, end)
+            if len(held := np.flatnonzero((rows.slot >= self.origin) & (rows.slot < end))):
+                yield rows, held
+
+
+def with_zeros_until(rows: Rows, end: int) -> Rows:
+    """Continue each series up to the slot before `end`: in stock, as last seen, and selling nothing."""
+    is_last = np.diff(rows.series, append=-1) != 0
+    copies = np.where(is_last, np.maximum(end - rows.slot, 1), 1)
+    source = np.repeat(np.arange(len(copies)), copies)
+    later = np.arange(len(source)) - np.repeat(np.cumsum(copies) - copies, copies)
+    columns = {name: values[source] for name, values in vars(rows).items() if values is not None and len(values)}
+    columns["slot"] += later
+    for name, value in {"units": 0, "stockout": False, "availability": 1, "carried": True}.items():
+        if name in columns:
+            columns[name][later > 0] = value
+    return replace(rows, **columns)

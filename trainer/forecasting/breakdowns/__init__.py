@@ -1,0 +1,1 @@
+"""Forecasts added up into totals, and split into drivers."""

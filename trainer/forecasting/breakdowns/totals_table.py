@@ -1,0 +1,84 @@
+"""The table of totals: which rows go into each, and its mean and quantiles."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.array_types import Floats, Mask
+from trainer.data.arrow import from_numpy, table_of, take, whole
+from trainer.data.ids import match
+from trainer.data.parsing.column_roles import time_columns
+from trainer.errors import InputError
+from trainer.forecasting.breakdowns.group_totals import total_quantiles
+from trainer.forecasting.forecaster import Asked, Forecaster, beside
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.storage.records import Flag
+
+log = logging.getLogger("trainer")
+
+
+def total_names(totals: Sequence[str] | str, fitted: Fitted, given: pa.Table | None) -> list[str]:
+    """The columns to sum by, less the time, which every total has. `given` has those that the rows bring."""
+    if fitted.schema.calendar is None:
+        raise InputError("totals are by period, and a run of offers has none. Add up the column mean instead.")
+    names = [name for name in dict.fromkeys(totals) if name not in time_columns(fitted.schema.columns.time)]
+    for name in names:
+        if name not in fitted.series.column_names and (given is None or name not in given.column_names):
+            raise InputError(
+                f"totals names {name!r}, which is neither a column of the rows to forecast nor one that the run knows "
+                f"of its series: {', '.join(fitted.series.column_names) or 'none'}. Give rows that have it."
+            )
+    return names
+
+
+def totals_table(
+    forecaster: Forecaster,
+    rows: Asked,
+    mean: Floats,
+    names: list[str],
+    given: pa.Table | None,
+    levels: dict[str, float],
+    seed: int,
+) -> pa.Table:
+    """In the order in which the rows first mention each total, and then in order of time."""
+    fitted, counted = forecaster.fitted, ~_subtotals(forecaster.fitted, rows)
+    if fitted.model.effect is None:
+        log.warning("Without period effects, series share no ups and downs, so the totals' bands may be too narrow.")
+    elif not names:
+        log.warning("A grand total rests on the one path that all groups share, so its bands may be too narrow.")
+    keys = table_of({name: _column(name, forecaster, rows, given) for name in names}, len(mean))
+    slot = rows.slot.astype(np.int64) - rows.slot.min()
+    code = match(keys, keys, names).astype(np.int64) * (slot.max() + 1) + slot
+    cell = np.full(len(mean), -1)
+    _, first, cell[counted] = np.unique(code[counted], return_index=True, return_inverse=True)
+    first = from_numpy(np.flatnonzero(counted)[first])
+
+    quantiles = total_quantiles(forecaster, rows, cell, tuple(levels.values()), seed)
+    times = [name for name in time_columns(fitted.schema.columns.time) if name in rows.keys.column_names]
+    labels = {name: keys[name].take(first) for name in names} | {name: rows.keys[name].take(first) for name in times}
+    results = [np.bincount(cell[counted], mean[counted]), *quantiles.T]
+    return beside(table_of(labels, len(first)), dict(zip(("mean", *levels), map(from_numpy, results), strict=True)))
+
+
+def _column(name: str, forecaster: Forecaster, rows: Asked, given: pa.Table | None) -> pa.Array:
+    """The rows' own, or else what the run or the history knows of each series. It is empty for any other."""
+    if given is not None and name in given.column_names:
+        return whole(given[name])
+    known = [forecaster.fitted.series[name]]
+    if (cold := forecaster.cold) is not None:
+        known.append(cold.keys[name] if name in cold.keys.column_names else pa.nulls(cold.keys.num_rows, known[0].type))
+    if len({part.type for part in known}) > 1:
+        known = [part.cast(pa.string()) for part in known]
+    values = pa.concat_arrays([whole(part) for part in known])
+    return take(values, np.where(rows.member < len(values), rows.member, -1))
+
+
+def _subtotals(fitted: Fitted, rows: Asked) -> Mask:
+    """The rows that would count other series a second time. With nothing else asked for, they are counted."""
+    flags = fitted.records(np.arange(fitted.series.num_rows), ["flags"])["flags"]
+    found = np.isin(rows.member, np.flatnonzero(flags & Flag.SUBTOTAL.value))
+    if found.any() and not found.all():
+        log.warning(f"The totals leave out {found.sum():,} rows of series that are sums of others (flag subtotal).")
+    return found & ~found.all()

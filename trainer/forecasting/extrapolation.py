@@ -1,0 +1,55 @@
+"""Warnings about rows to predict that are unlike any that were fitted."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from trainer.array_types import Floats
+from trainer.data.query_tables import Requests
+from trainer.data.schema import Schema
+from trainer.posterior.storage.records import FAR_PRICE
+
+log = logging.getLogger("trainer")
+LEVELS_NAMED = 5  # in the warning about one covariate
+FAR_COVARIATE = 20  # sds from its mean
+FAR_AHEAD = 3  # lengths of the fitted calendar
+
+
+class Extrapolations:
+    def __init__(self, schema: Schema) -> None:
+        self._schema = schema
+        self._levels: Counter[tuple[str, str]] = Counter()
+        self._rows: Counter[str] = Counter()
+        self._first: dict[str, str] = {}
+
+    def add(self, requests: Requests, relative_log_price: Floats) -> None:
+        self._levels += requests.unseen_levels
+        odd = {"a price many times above or below its series' usual one": np.abs(relative_log_price) > FAR_PRICE}
+        for covariate, values in zip(self._schema.covariates, requests.covariates.T, strict=True):
+            if covariate.is_flag:
+                odd[f"{covariate.name!r} outside 0 to 1, though it was fitted as a flag"] = (values < 0) | (values > 1)
+            elif covariate.levels is None:
+                odd[f"{covariate.name!r} far from its usual values"] = np.abs(values) > FAR_COVARIATE
+        if calendar := self._schema.calendar:
+            beyond = np.maximum(-requests.slot, requests.slot - calendar.length)
+            odd["a time far from the fitted periods"] = beyond > FAR_AHEAD * calendar.length
+            on_sale = True if requests.availability is None else requests.availability > 0
+            for when, rows in calendar.closures(requests.slot).items():
+                odd[f"{when} that the fit never saw"] = rows & on_sale
+        for what, rows in odd.items():
+            if rows.any():
+                self._rows[what] += int(rows.sum())
+                self._first.setdefault(what, requests.place(int(rows.argmax())))
+
+    def warn(self) -> None:
+        for what, count in self._rows.items():
+            log.warning(f"{self._first[what]} has {what} ({count:,} such rows). Check it: the forecast extrapolates.")
+        for column in dict.fromkeys(name for name, _ in self._levels):
+            counts = self._levels.most_common()
+            values = [f"{value!r} in {count:,} rows" for (name, value), count in counts if name == column]
+            more = f" and {len(values) - LEVELS_NAMED:,} more" if len(values) > LEVELS_NAMED else ""
+            log.warning(
+                f"Column {column!r} has values that the fit never saw: {', '.join(values[:LEVELS_NAMED])}{more}. "
+                "They get the average effect. If they are known levels, spell them as in the fit."
+            )

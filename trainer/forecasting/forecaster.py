@@ -1,0 +1,199 @@
+"""From rows to predict to their posterior predictive distributions."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.array_types import Floats, Indices
+from trainer.data.arrow import from_numpy, from_texts, take
+from trainer.data.ids import mismatch_example
+from trainer.data.parsing.column_roles import time_columns
+from trainer.data.query_tables import Requests
+from trainer.errors import InputError
+from trainer.forecasting.extrapolation import Extrapolations
+from trainer.forecasting.market_response import MarketResponse
+from trainer.forecasting.new_series import ColdStarted
+from trainer.forecasting.planned_cuts import Plan, planned_cuts
+from trainer.forecasting.predictor import Predictor
+from trainer.forecasting.quantile_columns import QUANTILES
+from trainer.forecasting.rival_prices import AskedPrices, Markets
+from trainer.forecasting.series_lookup import BASES, SeriesLookup
+from trainer.models.dynamics import DISPERSION
+from trainer.models.likelihoods.quantiles import Levels, Mixture, Uncertain
+from trainer.models.pricing.promotions import Cuts
+from trainer.models.terms.base import Inputs
+from trainer.posterior.fitted import Fitted
+
+log = logging.getLogger("trainer")
+FORECAST_COLUMNS = ("mean", *QUANTILES, "basis")
+
+
+@dataclass(frozen=True)
+class Asked:
+    """Rows as the model sees them."""
+
+    keys: pa.Table
+    member: Indices
+    slot: Indices
+    row_columns: Floats
+    availability: Floats  # the time on sale, in average periods
+    scales: Floats  # row x scale: those of its series; see `Dynamics`
+    scale_sd: Floats
+    place: Callable[[int], str]  # the file and row of a position, for messages
+    market_shift: Floats  # of eta, by the prices of the row's market; see `market_response`
+    market_variance: Floats
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    fitted: Fitted
+    cold: ColdStarted | None = None
+
+    @cached_property
+    def lookup(self) -> SeriesLookup:
+        return SeriesLookup(self.fitted, self.cold)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.fitted)
+
+    def encode(self, read: Callable[[], Iterator[Requests]]) -> Iterator[Asked]:
+        """One for each batch of `read()`, which is called again if a row's forecast needs other rows' prices."""
+        rivals, market = self._other_prices(read)
+        cuts = planned_cuts(self.fitted, map(self._plan, read())) if self.fitted.model.config.promotions else None
+        extrapolations, done = Extrapolations(self.fitted.schema), 0
+        for batch, requests in enumerate(read()):
+            for warning in requests.warnings if batch == 0 else ():
+                log.warning(warning)
+            member = self.lookup.match(requests.keys)
+            if batch == 0 and len(member) and (member >= self.lookup.with_data).all():
+                log.warning(mismatch_example(requests.keys, self.fitted.series, self.fitted.schema.columns.series))
+            facts = self.lookup.facts(member)
+            log_price, usual = self._prices(requests, member, facts)
+            extrapolations.add(requests, log_price - usual)
+            index = rivals.index(member, self._market(requests.keys, member), requests.slot) if rivals else None
+            own_cuts, done = cuts and Cuts._make(part[done : done + len(member)] for part in cuts), done + len(member)
+            columns = self.fitted.model.row_columns(
+                Inputs(requests.slot, log_price, usual, requests.covariates, index, own_cuts)
+            )
+            shift = market.shift(member, requests.slot, columns) if market else np.zeros((2, len(member)))
+            yield Asked(
+                keys=requests.keys,
+                member=member,
+                slot=requests.slot,
+                row_columns=columns,
+                availability=self._time_on_sale(requests),
+                scales=facts["scale_mean"],
+                scale_sd=facts["scale_sd"],
+                place=requests.place,
+                market_shift=shift[0],
+                market_variance=shift[1],
+            )
+        extrapolations.warn()
+
+    def eta(self, asked: Asked, rows: Indices | slice = slice(None)) -> tuple[Floats, Floats]:
+        """Its mean and variance in some rows, without any offset."""
+        where = asked.member[rows], asked.slot[rows], asked.row_columns[rows]
+        mean, variance = self.predictor.eta_from(self.lookup.coefficients, *where)
+        return mean + asked.market_shift[rows], np.maximum(variance + asked.market_variance[rows], 0)
+
+    def summarise(self, rows: Asked, levels: Levels, given_sale: bool = False) -> tuple[Floats, Floats]:
+        """The mean and the quantiles (row x level), in the user's unit; if `given_sale`, knowing they are not 0."""
+        model, is_open = self.fitted.model, rows.availability > 0
+        eta, variance = self.eta(rows)
+        eta += np.log(np.where(is_open, rows.availability, 1))
+        uncertain = Uncertain(eta, variance, rows.scales[:, DISPERSION], rows.scale_sd[:, DISPERSION]).clipped()
+        if model.dynamics or given_sale:
+            mixture = self.mixture(rows)
+            if given_sale or (mixture.absent < 0).any():  # no more zeros can be taken out than there are
+                nothing = model.likelihood.chance_of_zero(uncertain, mixture)
+                least = -nothing / (1 - nothing)
+                mixture = mixture._replace(absent=least if given_sale else np.maximum(mixture.absent, least))
+            mean, quantiles = model.likelihood.forecast_mixed(uncertain, mixture, levels)
+        else:
+            mean, quantiles = model.likelihood.forecast(uncertain, levels)
+        return mean * is_open * model.unit, quantiles * is_open[:, None] * model.unit
+
+    def mixture(self, rows: Asked) -> Mixture:
+        spikes = self.fitted.model.dynamics.spikes_of(rows.scales, rows.scale_sd)
+        return Mixture(*spikes, self.lookup.absence(rows.member, rows.slot))
+
+    def table(self, rows: Asked, mean: Floats, quantiles: Floats, names: Iterable[str] = QUANTILES) -> pa.Table:
+        """Ids, the time or customer, the mean, the quantiles under their `names`, and the basis."""
+        schema, basis = self.fitted.schema, self.lookup.basis(rows.member)
+        moment = schema.columns.customer if schema.calendar is None else schema.columns.time
+        if schema.calendar is None:
+            basis[(basis == 0) & (rows.slot < 0)] = BASES.index("unseen_customer")
+        keys = dict.fromkeys([*schema.columns.series, *time_columns(moment)])
+        table = rows.keys.select([name for name in keys if name in rows.keys.column_names])
+        columns = [from_numpy(mean), *map(from_numpy, quantiles.T), take(from_texts(BASES), basis)]
+        return beside(table, dict(zip(("mean", *names, "basis"), columns, strict=True)))
+
+    def _time_on_sale(self, requests: Requests) -> Floats:
+        calendar = self.fitted.schema.calendar
+        lengths = np.ones(len(requests.slot)) if calendar is None else calendar.lengths(requests.slot)
+        return lengths if requests.availability is None else lengths * requests.availability
+
+    def _prices(self, requests: Requests, member: Indices, facts: dict[str, Floats]) -> tuple[Floats, Floats]:
+        """Each row's log price, and its series' usual one."""
+        usual, unseen = facts["mean_log_price"].copy(), member >= self.lookup.with_data
+        if requests.log_price is None:
+            return np.log(facts["last_price"]), usual
+        if unseen.any():
+            anchor = member[unseen] - self.lookup.with_data
+            usual[unseen] = self.lookup.anchors.usual_log_price(anchor, requests.log_price[unseen])
+        return requests.log_price, usual
+
+    def _plan(self, requests: Requests) -> Plan:
+        member, regular = self.lookup.match(requests.keys), requests.log_regular_price
+        log_price = self._prices(requests, member, self.lookup.facts(member))[0]
+        return Plan(member, requests.slot, log_price, np.full(len(member), np.nan) if regular is None else regular)
+
+    def _other_prices(self, read: Callable[[], Iterator[Requests]]) -> tuple[AskedPrices | None, MarketResponse | None]:
+        """What all rows charge: for the term in rivals' prices, and for markets that compete."""
+        fitted = self.fitted
+        competes = fitted.rivalry is not None and fitted.rivalry.competes.any()
+        if fitted.rivals is None and not competes:
+            return None, None
+        parts: list[list[Floats | Indices]] = [[*np.zeros((3, 0), np.int32), np.zeros(0)]]
+        for requests in read():
+            member = self.lookup.match(requests.keys)
+            log_price, usual = self._prices(requests, member, self.lookup.facts(member))
+            market = np.zeros_like(member) if fitted.rivals is None else self._market(requests.keys, member)
+            counted = (member < self.lookup.with_data) & (market >= 0)
+            parts.append([field[counted] for field in (member, market, requests.slot, log_price - usual)])
+        member, market, slot, centred = (np.concatenate(fields) for fields in zip(*parts, strict=True))
+        return (
+            None if fitted.rivals is None else AskedPrices.of(self._markets, member, market, slot, centred),
+            MarketResponse.of(fitted, self.predictor.effects, member, slot, centred) if competes else None,
+        )
+
+    def _market(self, keys: pa.Table, member: Indices) -> Indices:
+        known = self._member_markets
+        return np.where(member < len(known), known[np.minimum(member, len(known) - 1)], self._markets.match(keys))
+
+    @cached_property
+    def _member_markets(self) -> Indices:
+        assert self.fitted.rivals is not None
+        markets = self.fitted.rivals.market
+        if self.cold is None:
+            return markets
+        return np.append(markets, self._markets.extend(self.cold.keys))
+
+    @cached_property
+    def _markets(self) -> Markets:
+        return Markets(self.fitted)
+
+
+def beside(table: pa.Table, columns: dict[str, pa.Array]) -> pa.Table:
+    check_names(table.column_names, list(columns))
+    return pa.Table.from_arrays([*table.columns, *columns.values()], [*table.column_names, *columns])
+
+
+def check_names(keys: Sequence[str], results: Sequence[str]) -> None:
+    if clashes := [name for name in keys if name in results]:
+        raise InputError(f"Column {clashes[0]!r} has the name of a column of the results. Rename it in the data.")

@@ -1,0 +1,1 @@
+"""Period effects beyond the fitted calendar."""

@@ -1,0 +1,82 @@
+"""The chance that a series is not on sale in a later period, from the absences that the run has seen.
+
+A series on sale leaves at a steady rate. The longer an absence has lasted the less likely it is to end: it outlasts
+`k` times its present length with probability `k^-power` (a Pareto law), and the power is learned from all series.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, exprel
+
+from trainer.array_types import Floats, Indices, Records
+from trainer.models.absence import FACTS, SURPRISE, WEEK
+from trainer.posterior.fitted import Fitted
+
+HISTORY = np.dtype([*FACTS.descr, ("last_slot", "<i4")])
+PRIOR_RETURNS, PRIOR_EXPOSURE = 0.5, 1.0  # before any is seen, an absence outlasts four times its length half the time
+OWN_ABSENCES = 2.0  # a group's or a series' own rate of leaving counts as much as the others' after this many
+
+
+@dataclass(frozen=True)
+class Presence:
+    fitted: Fitted
+
+    @cached_property
+    def histories(self) -> Records:
+        return self.fitted.records(np.arange(self.fitted.series.num_rows), list(HISTORY.names or ()))
+
+    def of_new(self, group: Indices) -> Records:
+        """A new series is on sale whenever it is asked about, but for the days on which most of its group is not."""
+        days = self.histories["closed_days"][:, None] >> np.arange(WEEK) & 1
+        known = self.fitted.tree.group
+        shares = (
+            [np.append(np.bincount(known, day) / np.bincount(known), day.mean()) for day in days.T]
+            if len(group)
+            else []
+        )
+        new = np.zeros(len(group), HISTORY)
+        new["closed_days"] = sum((share[group] > 0.5) << day for day, share in enumerate(shares))
+        new["last_slot"] = np.iinfo(np.int32).max
+        return new
+
+    def chance_absent(self, history: Records, group: Indices, slot: Indices) -> Floats:
+        """`history` and `group` are those of each row's series.
+
+        Rows before its last are asked about as if it were on sale. The chance is negative for a series that sells more
+        often than a fit to the sizes of its sales implies.
+        """
+        power, rate, shown_after = self._laws
+        ahead = np.maximum(slot.astype(np.int64) - history["last_slot"], 0)
+        for absences, present in (self._of_groups[:, group], (history["absences"], history["present"])):
+            rate = rate * (absences + OWN_ABSENCES) / (rate * present + OWN_ABSENCES)
+        # Zeros too few to have been left out may still be the start of an absence.
+        silent, silence = history["silent_for"], history["silence"]
+        gone = np.where(silence > SURPRISE, 1.0, (silent > 0) * expit(np.log(rate + 1e-12) + silence))
+        lasted = np.maximum(silent, 1)
+        still = gone * (np.maximum(lasted, shown_after * (silence <= SURPRISE)) / (lasted + ahead)).clip(max=1) ** power
+        lengths = np.maximum(ahead / shown_after, 1)
+        away = np.minimum(ahead, shown_after) + shown_after * np.log(lengths) * exprel((1 - power) * np.log(lengths))
+        chance = (still + (1 - still) * -np.expm1(-rate * away)) * (ahead > 0)
+        chance = 1 - (1 - chance) * (1 + history["more_sales"])
+        return np.where(history["closed_days"] >> (slot % WEEK) & 1, 1.0, chance)
+
+    @cached_property
+    def _of_groups(self) -> Floats:
+        """Each group's absences and rows on sale, and a last column of none for a group that is unseen."""
+        sums = [np.bincount(self.fitted.tree.group, self.histories[name]) for name in ("absences", "present")]
+        return np.pad(sums, ((0, 0), (0, 1)))
+
+    @cached_property
+    def _laws(self) -> tuple[float, float, float]:
+        """The power, the rate of leaving, and the periods that an absence lasts before it shows."""
+        total = {name: float(self.histories[name].sum(dtype=np.float64)) for name in FACTS.names or ()}
+        power = (total["returns"] + PRIOR_RETURNS) / (total["exposure"] + PRIOR_EXPOSURE)
+        return power, total["absences"] / total["present"], (total["shown_after"] + 1) / (total["absences"] + 1)
+
+
+def history_of(absence: Records, last_slot: Indices) -> Records:
+    history = np.zeros(len(absence), HISTORY)
+    history[list(FACTS.names or ())], history["last_slot"] = absence, last_slot
+    return history

@@ -1,0 +1,98 @@
+"""The series that a forecast can be about, in one numbering: the run's, the cold-started, then one an anchor."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.array_types import Floats, Indices
+from trainer.data.ids import KeyIndex
+from trainer.forecasting.new_series import Anchors, ColdStarted
+from trainer.forecasting.predictor import Coefficients, Predictor
+from trainer.forecasting.presence import HISTORY, Presence
+from trainer.posterior.fitted import Fitted
+
+FACTS = ("mean_log_price", "last_price", "scale_mean", "scale_sd")
+BASES = ("fitted", "cold_start", "unseen_series", "unseen_group", "unseen_customer")
+
+
+@dataclass(frozen=True)
+class SeriesLookup:
+    fitted: Fitted
+    cold: ColdStarted | None = None
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        return Anchors(self.fitted)
+
+    @property
+    def with_data(self) -> int:
+        """How many members are single series; the rest each stand for any new series under an anchor."""
+        return self.fitted.series.num_rows + (self.cold.keys.num_rows if self.cold else 0)
+
+    def match(self, keys: pa.Table) -> Indices:
+        member = self._fitted_index.match(keys).astype(np.int64)
+        if self._cold_index is not None:
+            cold = self._cold_index.match(keys)
+            member = np.where((member < 0) & (cold >= 0), self.fitted.series.num_rows + cold, member)
+        return (
+            member if (member >= 0).all() else np.where(member < 0, self.with_data + self.anchors.match(keys), member)
+        )
+
+    def basis(self, member: Indices) -> Indices:
+        """What each forecast rests on, as a position in BASES."""
+        unseen = member >= self.with_data
+        no_group = unseen & (self.anchors.group(member - self.with_data) < 0)
+        return np.sum([member >= self.fitted.series.num_rows, unseen, no_group], axis=0)
+
+    def facts(self, member: Indices) -> dict[str, Floats]:
+        """Prices and scales. An unseen series has the run's typical price."""
+        distinct, at = np.unique(member, return_inverse=True)
+        own, cold, unseen = self._split(distinct)
+        records, price = self.fitted.records(own, list(FACTS[:2])), self.fitted.schema.typical_price
+        fitted = (*(records[name] for name in FACTS[:2]), *self.fitted.scales(own))
+        facts = {}
+        for name, known, default in zip(FACTS, fitted, (np.log(price), price, *self.anchors.scales()), strict=True):
+            started = self.cold.facts[name][cold] if self.cold else known[:0]
+            facts[name] = np.concatenate([known, started, np.full((len(unseen), *known.shape[1:]), default)])[at]
+        return facts
+
+    def absence(self, member: Indices, slot: Indices) -> Floats:
+        """The chance that each row's series is not on sale."""
+        if not self.fitted.model.dynamics:
+            return np.zeros(len(member))
+        distinct, at = np.unique(member, return_inverse=True)
+        own, cold, unseen = self._split(distinct)
+        started = self.cold.absence[cold] if self.cold and self.cold.absence is not None else np.zeros(0, HISTORY)
+        groups = [self.fitted.tree.group[own], self.cold.coefficients.group[cold] if self.cold else cold]
+        groups.append(self.anchors.group(unseen))
+        histories = [self.presence.histories[own], started, self.presence.of_new(groups[-1])]
+        return self.presence.chance_absent(np.concatenate(histories)[at], np.concatenate(groups)[at], slot)
+
+    @cached_property
+    def presence(self) -> Presence:
+        return Presence(self.fitted)
+
+    def coefficients(self, member: Indices) -> Coefficients:
+        """For members in ascending order."""
+        own, cold, unseen = self._split(member)
+        parts = [Predictor(self.fitted).coefficients(own)]
+        if self.cold is not None:
+            parts.append(Coefficients._make(field[cold] for field in self.cold.coefficients))
+        if len(unseen):
+            parts.append(self.anchors.coefficients(unseen))
+        return Coefficients._make(np.concatenate(fields) for fields in zip(*parts, strict=True))
+
+    def _split(self, member: Indices) -> tuple[Indices, Indices, Indices]:
+        known = self.fitted.series.num_rows
+        own, cold, unseen = np.split(member, np.searchsorted(member, [known, self.with_data]))
+        return own, cold - known, unseen - self.with_data
+
+    @cached_property
+    def _fitted_index(self) -> KeyIndex:
+        return KeyIndex(self.fitted.series, self.fitted.schema.columns.series)
+
+    @cached_property
+    def _cold_index(self) -> KeyIndex | None:
+        return None if self.cold is None else KeyIndex(self.cold.keys, self.fitted.schema.columns.series)

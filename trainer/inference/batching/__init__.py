@@ -1,0 +1,1 @@
+"""Packing series into tiles, blocks and buckets, and placing them on devices."""

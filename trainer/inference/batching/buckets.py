@@ -1,0 +1,139 @@
+"""Which series go together: tiles of one group, blocks of tiles, and buckets of blocks that share a compiled shape."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainer.array_types import Indices
+from trainer.inference.batching.padding import round_up
+
+HEIGHTS = (1, 2, 4, 8, 16, 24, 56, 120)
+CLASHING = 32  # with a multiple of this many series, a block's periods share a few lines of a CPU's cache
+TILE_OVERHEAD = 3  # gathering a tile's shared parameters and scattering its messages costs as much as this many series
+SHAPE_COST = 3e6  # cells x columns of padding that cost as much, over a fit, as compiling another shape
+# Cells x columns a device a step, by default: a CPU core's cache sets one, and the cost of launching kernels the other.
+CPU_BLOCK, ACCELERATOR_BLOCK = 1 << 17, 1 << 24
+CPU_BLOCK_WITH_STATES = 1 << 16  # the smoother keeps several arrays for each column
+MIN_BATCH, MAX_OVERRUN = 8, 32  # a CPU's vector holds this many series, for which a block may grow so many times
+SPARSE = 0.2  # when series fill less of their span than this, aligning them costs more than it saves
+WIDTH_BITS = 3  # significant bits in a rounded count of tiles
+EMPTY = -1
+
+
+@dataclass(frozen=True)
+class Extents:
+    """For every series of every process."""
+
+    process: Indices
+    group: Indices
+    n_obs: Indices
+    first_slot: Indices
+    last_slot: Indices
+    apart: Indices | tuple[()] = ()  # the series that share no tile with the rest
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """This process's part of some blocks of one shape."""
+
+    cells: int
+    series: Indices  # step x tile x height; EMPTY pads
+    group: Indices  # step x tile
+    start: Indices | None  # a tile's first slot; None when each tile is one series and lists its own slots
+    steps: int  # that are taken; any further ones only round the shape up
+
+
+def plan(
+    extents: Extents,
+    *,
+    slots: int,
+    columns: int,
+    repeated: bool,
+    process: int,
+    processes: int,
+    devices: int,
+    block: int,
+    batch_size: int | None,
+    seed: int,
+    rounded: bool = False,
+) -> tuple[Bucket, ...]:
+    """Every process gets the same shapes. `devices` is a process's; `repeated` says a series may repeat a slot.
+
+    `rounded` shapes stay the same when a few series are added or dropped.
+    """
+    listed = repeated or extents.n_obs.sum() < SPARSE * (extents.last_slot - extents.first_slot + 1).sum()
+    lengths, starts = _windows(extents, slots, columns, listed)
+    rng = np.random.default_rng([seed, process])
+    buckets = []
+    for cells in np.unique(lengths).tolist():
+        members = np.flatnonzero(lengths == cells)
+        keys = np.stack(
+            [extents.process[members], extents.group[members], starts[members], np.isin(members, extents.apart)]
+        )
+        order = np.lexsort(keys[::-1])
+        members, keys = members[order], keys[:, order]
+        opens = np.flatnonzero(np.r_[True, (np.diff(keys) != 0).any(axis=0)])
+        sizes = np.diff(opens, append=len(members))
+
+        each = columns * max(cells, columns)
+        batch = max(1, block // each, min(MIN_BATCH, MAX_OVERRUN * block // each))
+        if batch_size is not None:
+            batch = max(1, batch_size // (devices * processes))
+        share = -(-len(members) // (devices * processes))
+        batch = min(batch, 2 * round_up(share, 1) if rounded else share)  # with room for the tiles' own padding
+        height = 1 if listed else min((h for h in HEIGHTS if h <= min(batch, share)), key=lambda h: _cost(sizes, h))
+        tile_counts = -(-sizes // height)
+        most = int(np.bincount(keys[0, opens], tile_counts).max())
+        steps = -(-most // (max(1, batch // height) * devices))
+        width = -(-most // (steps * devices))
+        width = round_up(width, WIDTH_BITS) if rounded else width
+        width = (width + (batch_size is None and width * height % CLASHING == 0)) * devices
+        steps = -(-most // width)
+        stored = round_up(steps, 1) if rounded else steps
+
+        within = np.arange(len(members)) - np.repeat(opens, sizes)
+        own = keys[0] == process
+        own_counts = tile_counts * (keys[0, opens] == process)
+        tile = np.repeat(np.cumsum(own_counts) - own_counts, sizes) + within // height
+        place = _deal(tile[own], keys[1, own], steps * width, (process, processes), rng)
+        series = np.full((stored * width, height), EMPTY, np.int32)
+        series[place, within[own] % height] = members[own]
+        group, start = np.zeros((2, stored * width), np.int32)
+        group[place], start[place] = keys[1, own], keys[2, own]
+        shape = (stored, width)
+        buckets.append(
+            Bucket(
+                cells,
+                series.reshape(*shape, height),
+                group.reshape(shape),
+                None if listed else start.reshape(shape),
+                steps,
+            )
+        )
+    return tuple(buckets)
+
+
+def _deal(tile: Indices, group: Indices, places: int, share: tuple[int, int], rng: np.random.Generator) -> Indices:
+    """A random place for each series' tile. The processes put a tile of each group first, for `samples` to hold it."""
+    (process, processes), (groups, first) = share, np.unique(group, return_index=True)
+    turn = rng.random(places)
+    turn[tile[first[groups % processes == process]]] -= 1
+    return np.argsort(np.argsort(turn))[tile]
+
+
+def _windows(extents: Extents, slots: int, columns: int, listed: bool) -> tuple[Indices, Indices]:
+    """Each series' number of cells and first slot. Lengths halve for as long as a shorter one pays for its shape."""
+    longest = int(extents.n_obs.max()) if listed else slots
+    lengths, starts = np.full(len(extents.n_obs), longest), np.zeros(len(extents.n_obs), np.int64)
+    cells = longest
+    while cells > 8:
+        cells = -(-cells // 2)
+        start = np.minimum(extents.first_slot - extents.first_slot % -(-cells // 4), slots - cells)
+        fits = extents.n_obs <= cells if listed else extents.last_slot < start + cells
+        if (lengths[fits] - cells).sum() * columns > SHAPE_COST:
+            lengths[fits], starts[fits] = cells, 0 if listed else start[fits]
+    return lengths, starts
+
+
+def _cost(sizes: Indices, height: int) -> int:
+    return int((-(-sizes // height)).sum()) * (height + TILE_OVERHEAD)

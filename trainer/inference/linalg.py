@@ -1,0 +1,98 @@
+"""Linear algebra on a stack of series.
+
+Library calls cost more than they save on matrices of a few columns, so those are written out for the compiler to fuse.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+FEW = 6
+PANEL = 16
+Arrays = TypeVar("Arrays")
+
+
+def apart(arrays: Arrays) -> Arrays:
+    """The same values, computed once and in memory of their own.
+
+    XLA would repeat their work in each fusion that reads them, and write them over an input of the same shape. On a CPU
+    that overlap sends the loop down its scalar path, which is five times slower.
+    """
+    return jax.tree.map(lambda array: lax.optimization_barrier(array[None])[0], arrays)
+
+
+def turned(array: Array) -> Array:
+    """The transpose, made once. Left to itself, XLA has every reader stride through the original."""
+    return lax.optimization_barrier(array.T.ravel()).reshape(array.shape[::-1])
+
+
+def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
+    if left.shape[-1] > FEW:
+        return jnp.matmul(left, right, precision="highest")
+    total = left[..., :, 0, None] * right[..., None, 0, :]
+    for k in range(1, left.shape[-1]):
+        total += left[..., :, k, None] * right[..., None, k, :]
+    return total
+
+
+def apply(matrix: Float[Array, "... i k"], vector: Float[Array, "... k"]) -> Float[Array, "... i"]:
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def combine(weights: Float[Array, "... k"], rows: Float[Array, "... k j"]) -> Float[Array, "... j"]:
+    """A weighted sum of rows."""
+    return matmul(weights[..., None, :], rows)[..., 0, :]
+
+
+def column_dots(left: Float[Array, "... k j"], right: Float[Array, "... k j"]) -> Float[Array, "... j"]:
+    if left.shape[-2] > FEW:
+        return jnp.sum(left * right, axis=-2)
+    return sum(
+        (left[..., k, :] * right[..., k, :] for k in range(1, left.shape[-2])), left[..., 0, :] * right[..., 0, :]
+    )
+
+
+def gram(left: Float[Array, "... i k"], right: Float[Array, "... j k"]) -> Float[Array, "... i j"]:
+    """`left right'`."""
+    if left.shape[-2] > FEW:
+        return jnp.matmul(left, right.mT, precision="highest")
+    return jnp.sum(left[..., :, None, :] * right[..., None, :, :], axis=-1)
+
+
+def inverse_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
+    """The inverse of the Cholesky factor: a lower triangular V with `V matrix V' = I`, by elimination on [matrix, I].
+
+    JAX's batched LAPACK calls wait on a thread pool that CPU devices also occupy, and can deadlock on a mesh of them.
+    """
+    size = matrix.shape[-1]
+    padded = size if size <= PANEL else size + -size % PANEL
+    rows = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, padded - size), (0, 2 * padded - size)])
+    rows += jnp.concatenate([jnp.diag(jnp.arange(padded) >= size), jnp.eye(padded)], axis=1)
+    if size <= PANEL:
+        rows = lax.fori_loop(0, size, _eliminate_row, rows, unroll=size <= FEW)
+    else:
+        rows = lax.fori_loop(0, padded // PANEL, _eliminate_panel, rows)
+    return rows[..., :size, padded : padded + size]
+
+
+def diagonal(matrices: Float[Array, "... k k"]) -> Float[Array, "... k"]:
+    return (matrices * jnp.eye(matrices.shape[-1])).sum(axis=-1)
+
+
+def _eliminate_row(k: Array, rows: Array) -> Array:
+    size = rows.shape[-2]
+    row = lax.dynamic_slice_in_dim(rows, k, 1, axis=-2)
+    row *= lax.rsqrt(lax.dynamic_slice_in_dim(row, k, 1, axis=-1))
+    position = jnp.arange(size)[:, None]
+    return jnp.where(position == k, row, rows - jnp.where(position > k, row[..., :size].mT, 0.0) * row)
+
+
+def _eliminate_panel(panel: Array, rows: Array) -> Array:
+    size, first = rows.shape[-2], panel * PANEL
+    band = lax.dynamic_slice_in_dim(rows, first, PANEL, axis=-2)
+    band = matmul(inverse_root(lax.dynamic_slice_in_dim(band, first, PANEL, axis=-1)), band)
+    below = jnp.where(jnp.arange(size) >= first + PANEL, band[..., :size], 0.0)
+    return lax.dynamic_update_slice_in_dim(rows - matmul(below.mT, band), band, first, axis=-2)

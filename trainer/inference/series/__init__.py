@@ -1,0 +1,1 @@
+"""What a device does with one tile of series."""

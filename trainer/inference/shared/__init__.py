@@ -1,0 +1,1 @@
+"""What every host does once an epoch: group means, period effects and hyperparameters."""

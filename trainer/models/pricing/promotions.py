@@ -1,0 +1,69 @@
+"""Telling a promotion's cut from a lasting change of price."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from trainer.array_types import Floats, Indices, Mask
+from trainer.data.calendar import Calendar
+
+LONGEST_CUT_DAYS = 49  # a price that stays down for seven weeks has become the regular one
+LEAST_CUT = -np.log(0.95)  # smaller dips are rounding, or a changing mix of shops and packs
+DIP_DAYS = 7  # shoppers who stocked up stay away for about a week
+SAME_PRICE = 0.01  # in logs
+
+
+class Cuts(NamedTuple):
+    """Log price less log regular price, so never above 0."""
+
+    now: Floats
+    before: Floats  # its mean over the periods whose dip this one feels
+
+
+def window_of(calendar: Calendar) -> int:
+    """Rows. Integer periods count as weeks."""
+    return max(3, round(LONGEST_CUT_DAYS / (calendar.days or 7.0))) | 1
+
+
+def dip_periods(calendar: Calendar) -> int:
+    return max(1, round(DIP_DAYS / max(calendar.days or 7.0, 1.0)))
+
+
+def regular_prices(series: Indices, log_price: Floats, given: Floats | None, window: int) -> Floats:
+    """For rows sorted by series and slot. Where none is given, it is the price with its short dips filled in.
+
+    That is the least, over the windows that hold a row, of the window's highest price. A price above the regular one is
+    no promotion, so it is its own regular price.
+    """
+    if given is not None and not np.isnan(given).any():
+        return np.maximum(given, log_price)
+    member = np.cumsum(np.diff(series, prepend=series[:1]) != 0)
+    place = np.arange(len(series)) + member + 1
+    line = np.full(len(series) + member.max(initial=0) + 2, np.inf, log_price.dtype)  # no window spans two series
+    line[place] = log_price
+    filled = minimum_filter1d(maximum_filter1d(line, window), window)[place]
+    if (short := np.isinf(filled)).any():
+        filled[short] = np.maximum.reduceat(log_price, np.flatnonzero(np.diff(member, prepend=-1)))[member[short]]
+    inferred = np.where(filled - log_price >= LEAST_CUT, filled, log_price)
+    return inferred if given is None else np.where(np.isnan(given), inferred, np.maximum(given, log_price))
+
+
+def cuts_of(series: Indices, slot: Indices, cut: Floats, periods: int) -> Cuts:
+    """For rows sorted by series and slot. A period without a row had no cut."""
+    keys = (np.cumsum(np.diff(series, prepend=series[:1]) != 0) << 33) + slot.astype(np.int64)
+    total = np.concatenate([[0], np.cumsum(cut, dtype=np.float64)])
+    return Cuts(cut, ((total[:-1] - total[np.searchsorted(keys, keys - periods)]) / periods).astype(cut.dtype))
+
+
+def short_cuts(series: Indices, log_price: Floats, window: int) -> tuple[Mask, float]:
+    """The rows of cuts that end where they began, and the share of all price changes that begin or end one."""
+    regular = regular_prices(series, log_price, None, window)
+    cut, same_series = regular > log_price, np.diff(series) == 0
+    changes = same_series & (np.abs(np.diff(log_price)) > SAME_PRICE)
+    opens, closes = np.flatnonzero(np.diff(cut, prepend=False) & cut), np.flatnonzero(np.diff(cut, append=False) & cut)
+    before, after = np.maximum(opens - 1, 0), np.minimum(closes + 1, len(cut) - 1)
+    returns = (series[before] == series[after]) & (np.abs(log_price[before] - log_price[after]) <= SAME_PRICE)
+    returns &= ~cut[before] & ~cut[after]
+    cut[cut] = np.repeat(returns, closes - opens + 1)
+    return cut, 2 * int(returns.sum()) / max(int(changes.sum()), 1)

@@ -1,0 +1,1 @@
+"""The purchase model's results, which are in money."""

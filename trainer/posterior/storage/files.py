@@ -1,0 +1,77 @@
+"""The files of a run's `posterior` folder. They hold arrays only, never pickles."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trainer.array_types import Indices, Records
+from trainer.atomic import replacing
+from trainer.inference.result import EffectPosterior, NodePosterior, SharedPosterior
+from trainer.posterior.storage.data_summary import DataSummary, Sample
+
+BYTES_AT_ONCE = 1 << 25
+
+
+def write_records(path: Path, dtype: np.dtype[np.void], index: Indices, parts: Iterable[Records]) -> None:
+    """Write records that come in any order to a NumPy file, in the order of `index`."""
+    with replacing(path) as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": dtype.descr, "fortran_order": False, "shape": (len(index),)}
+        )
+        start = file.tell()
+        for records in parts:
+            rows = np.searchsorted(index, records["index"])
+            opens = np.flatnonzero(np.diff(rows, prepend=-2) != 1)
+            for row, run in zip(rows[opens].tolist(), np.split(records, opens)[1:], strict=True):
+                file.seek(start + row * dtype.itemsize)
+                file.write(run.tobytes())
+
+
+def read_records(path: Path) -> Iterator[Records]:
+    """A file's records in order, a bounded number at a time. An empty file gives one empty part."""
+    with path.open("rb") as file:
+        np.lib.format.read_magic(file)
+        (count,), _, dtype = np.lib.format.read_array_header_1_0(file)
+        stride = max(1, BYTES_AT_ONCE // dtype.itemsize)
+        for first in range(0, max(count, 1), stride):
+            yield np.fromfile(file, dtype, min(stride, count - first))
+
+
+def write_arrays(path: Path, value: Any) -> None:
+    """Store nested dataclasses and tuples of arrays under dotted names."""
+    with replacing(path) as file:
+        np.savez(file, **dict(_flatten(value, ())))
+
+
+def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
+    with np.load(path) as arrays:
+        return dict(arrays)
+
+
+def read_shared(path: Path) -> SharedPosterior:
+    arrays = read_arrays(path)
+    depth = sum(name.startswith("levels.") and name.endswith(".mean") for name in arrays)
+    levels = tuple(NodePosterior(**_under(arrays, f"levels.{level}.")) for level in range(depth))
+    effects = EffectPosterior(**_under(arrays, "effects.")) if "effects.mean" in arrays else None
+    return SharedPosterior(arrays["hyper_mean"], arrays["hyper_covariance"], levels, arrays["group_factor"], effects)
+
+
+def read_summary(path: Path) -> DataSummary:
+    arrays = read_arrays(path)
+    return DataSummary(arrays["slot_count"], arrays["slot_totals"], Sample(**_under(arrays, "sample.")))
+
+
+def _flatten(value: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    if is_dataclass(value) or isinstance(value, tuple):
+        for key, child in enumerate(value) if isinstance(value, tuple) else vars(value).items():
+            yield from _flatten(child, (*path, str(key)))
+    elif value is not None:
+        yield ".".join(path), value
+
+
+def _under(arrays: dict[str, NDArray[Any]], prefix: str) -> dict[str, NDArray[Any]]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

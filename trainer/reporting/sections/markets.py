@@ -1,0 +1,70 @@
+"""What new prices do in each market, as part of the section on prices."""
+
+import numpy as np
+import pyarrow as pa
+
+from trainer.array_types import Floats
+from trainer.data.arrow import from_numpy, from_texts
+from trainer.data.ids import match
+from trainer.posterior.fitted import Fitted
+from trainer.reporting.listing import Column, listing
+from trainer.reporting.page import Block, Table
+from trainer.reporting.results import floats
+from trainer.reporting.sections.tables import HOW, spaced
+from trainer.reporting.words import amount, clipped
+
+MARKETS_SHOWN = 12
+NAMED = 3  # on each side of a market's flow
+
+
+def market_blocks(markets: pa.Table, prices: pa.Table, fitted: Fitted) -> list[Block]:
+    gain, names = floats(markets, "expected_gain"), fitted.market_names
+    ids = [Column(name, markets[name]) for name in names] or [Column("Market", from_texts(["All series"]))]
+    columns = [
+        *ids,
+        Column("Expected gain", gain, "amount"),
+        Column("As a share", floats(markets, "relative_gain"), "change"),
+        Column("From", floats(markets, "relative_gain_lower"), "change", "The lower end of the 95% interval"),
+        Column("To", floats(markets, "relative_gain_upper"), "change", "The upper end of the 95% interval"),
+        Column("Chance of a gain", floats(markets, "p_gain"), "percent"),
+        Column("Prices", floats(markets, "index_change"), "change", "Weighted by present sales"),
+        Column("Units", floats(markets, "units_change"), "change"),
+        Column("Revenue", floats(markets, "revenue_change"), "change"),
+    ]
+    if any(markets["binding"].to_pylist()):
+        columns.append(Column("Limits that bind", spaced(markets["binding"])))
+    if any(markets["note"].to_pylist()):
+        columns.append(Column("Note", markets["note"]))
+    caption, weight = f"Largest gain first. {HOW}", np.nan_to_num(gain)
+    gains = listing("markets", "Gain by market", caption, columns, weight=weight, first="largest gains", budget=400_000)
+    return [gains, *_flows(prices, fitted)]
+
+
+def _flows(prices: pa.Table, fitted: Fitted) -> list[Block]:
+    if fitted.rivalry is None or "units_from_rivals" not in prices.column_names:
+        return []
+    ids, names = fitted.schema.columns.series, fitted.market_names
+    series = match(prices, fitted.series, ids)
+    won = np.nan_to_num(floats(prices, "units_from_rivals"))[series >= 0]
+    series = series[series >= 0]
+    market = fitted.rivalry.market[series]
+    moved = np.maximum(*(np.bincount(market, np.maximum(side * won, 0), 1) for side in (1, -1)))
+
+    def label(at: int, columns: list[str]) -> str:
+        row = fitted.series.select(columns).take(from_numpy(series[at : at + 1])).to_pylist() if columns else [{}]
+        return clipped(" / ".join(map(str, row[0].values())) or "All series")
+
+    def side(units: Floats) -> str:
+        order = np.argsort(-units, kind="stable")[: np.count_nonzero(units > 0)]
+        own = [name for name in ids if name not in names]
+        parts = [f"{label(at, own)} ({amount(units[at])})" for at in order[:NAMED]]
+        rest = [f"{len(order) - NAMED:,} more ({amount(units[order[NAMED:]].sum())})"] * (len(order) > NAMED)
+        return ", ".join(parts + rest) or "Rivals outside the list"
+
+    rows = []
+    for at in np.argsort(-moved, kind="stable")[: min(MARKETS_SHOWN, np.count_nonzero(moved))]:
+        own = won * (market == at)
+        rows.append((label(int((market == at).argmax()), names), side(-own), side(own), amount(moved[at])))
+    caption = "Units a period that move between rivals, in the markets where most do."
+    header = ("Market", "Gives up sales", "Wins them", "Units moved")
+    return [Table("Who gives up sales to whom", caption, header, rows, texts=3)] if rows else []

@@ -1,0 +1,1 @@
+"""The processes, devices, memory and signals that a job runs with."""

@@ -1,0 +1,92 @@
+"""Keeping the compiled step between runs.
+
+JAX's own cache finds a program by its traced form, and tracing the step takes longer than most small fits train. This
+one finds it by this package's source, the libraries, the processor and the shapes.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from jax.sharding import Mesh
+
+from trainer.atomic import replacing
+from trainer.inference.arrays import Dimensions
+from trainer.inference.batching.placement import on_cpu
+
+PACKAGE = Path(__file__).parents[2]
+TRACED_FOLDERS = ("inference", "models")
+PROCESSOR = Path("/proc/cpuinfo")
+_loaded: dict[Any, Any] = {}
+
+
+class KeptSteps:
+    """Wraps a jitted step, so that each of its shapes is read from the compilation cache or else written to it."""
+
+    def __init__(self, size: Dimensions, mesh: Mesh) -> None:
+        self._model, self._mesh = repr((size.likelihood, size.dynamics)), mesh
+        folder = jax.config.values["jax_compilation_cache_dir"]
+        # Hosts may have to compile together, and the source of a user's own likelihood is not known.
+        alone, own = jax.process_count() == 1, type(size.likelihood).__module__.startswith("trainer.")
+        usable = folder and Path(folder).is_dir() and alone and own and on_cpu(mesh) and PROCESSOR.exists()
+        self._folder = Path(folder) if usable else None
+
+    def __call__(self, step: Any) -> Callable[..., Any]:
+        folder = self._folder
+        if folder is None:
+            return step
+
+        def call(*arguments: Any) -> Any:
+            leaves, tree = jax.tree.flatten(arguments)
+            form = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
+            if (step, form) not in _loaded:
+                key = repr((form, self._model, self._mesh.size, sorted(jax.config.values.items()), _surroundings()))
+                path = folder / f"step-{hashlib.sha256(key.encode()).hexdigest()}"
+                _loaded[step, form] = self._read(path) or _write(path, _compile(step.lower(*arguments)))
+            return _loaded[step, form](*arguments)
+
+        return call
+
+    def _read(self, path: Path) -> Any:
+        try:
+            (program, takes, gives), devices = pickle.loads(path.read_bytes()), list(self._mesh.devices.flat)
+            return serialize_executable.deserialize_and_load(program, takes, gives, execution_devices=devices)
+        except Exception:  # absent, or damaged in any way: it is compiled and written again
+            return None
+
+
+def _compile(lowered: Any) -> Any:
+    """Past JAX's caches: a program that was loaded from one loses its kernels when it is stored again."""
+    enabled = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    reset_cache()
+    try:
+        return lowered.compile({"xla_embed_ir_in_executable": False})  # a default; naming it misses the cache in memory
+    finally:
+        jax.config.update("jax_enable_compilation_cache", enabled)
+        reset_cache()
+
+
+def _write(path: Path, compiled: Any) -> Any:
+    with contextlib.suppress(OSError), replacing(path) as file:
+        pickle.dump(serialize_executable.serialize(compiled), file)
+    return compiled
+
+
+@cache
+def _surroundings() -> str:
+    sources = sorted(path for folder in TRACED_FOLDERS for path in (PACKAGE / folder).rglob("*.py"))
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    features = {line for line in PROCESSOR.read_text().splitlines() if line.startswith(("flags", "Features"))}
+    versions = (sys.version, jax.__version__, jax.lib.__version__, np.__version__)
+    return repr((source, sorted(features), versions, os.environ.get("XLA_FLAGS")))

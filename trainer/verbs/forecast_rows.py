@@ -1,0 +1,132 @@
+"""Putting a table of rows to a run, as `predict` and `order` do."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from trainer import config
+from trainer.array_types import Indices
+from trainer.data.formats.input_table import InputTable
+from trainer.data.formats.sources import Source
+from trainer.data.ids import match
+from trainer.data.query_tables import Requests, read_keyed, read_requests
+from trainer.errors import InputError
+from trainer.forecasting.forecaster import Asked, Forecaster
+from trainer.forecasting.horizon import Horizon, next_slots
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.run import Run, load, open_run
+from trainer.verbs.checks import check_seed, renamed_columns
+
+log = logging.getLogger("trainer")
+
+
+def ask(
+    run: str | Path | Run,
+    data: Source | None,
+    history: Source | None,
+    columns: config.Columns | None,
+    reading: config.ReadOptions | None,
+    seed: int,
+    horizon: int | None = None,
+) -> tuple[Forecaster, Iterator[Asked]]:
+    """The run's forecaster, and the rows as it sees them: those of `data`, or those of the next `horizon` periods.
+
+    Given both, `data` lists the series.
+    """
+    if data is None and horizon is None:
+        raise InputError("Say what to forecast: set horizon to a number of periods, or data.path to a table of rows.")
+    check_seed(seed)
+    opened, options = open_run(run), reading or config.ReadOptions()
+    fitted, cold = load(opened), None
+    price = renamed_columns(columns, fitted.schema).get("price")
+    slots = None if horizon is None else next_slots(fitted.schema, horizon)
+    if not opened.converged:
+        log.warning(f"The fit in {opened.path} has not converged, so its forecasts may be off.")
+    if options.aggregate:
+        log.warning("data.aggregate adds up only history. Each row of data.path stands for one whole fitted period.")
+    elif fitted.reading.aggregate and horizon is None:
+        log.info(f"Each row stands for the whole {fitted.reading.aggregate} that it falls in, as in the fit.")
+    if history is not None:
+        from trainer.forecasting.cold_start import cold_start  # the engine is slow to import
+
+        cold = cold_start(fitted, history, options, seed)
+
+    forecaster = Forecaster(fitted, cold)
+    if slots is not None:
+        keys = _all_series(forecaster) if data is None else _listed_series(data, fitted, options)
+        return forecaster, forecaster.encode(Horizon(forecaster.lookup, keys, slots).requests)
+
+    def read() -> Iterator[Requests]:
+        assert data is not None
+        return read_requests(
+            data,
+            fitted.schema,
+            options,
+            fallback=fitted.reading,
+            price_name=price,
+            offers=fitted.schema.calendar is None,
+            customers=fitted.customers,
+        )
+
+    return forecaster, forecaster.encode(read)
+
+
+def joined(batches: list[Asked]) -> Asked:
+    """All the rows at once."""
+    arrays = {name: [vars(batch)[name] for batch in batches] for name in vars(batches[0])}
+    keys, places = pa.concat_tables(arrays.pop("keys")), arrays.pop("place")
+    starts = np.cumsum([0, *map(len, arrays["slot"])])
+
+    def place(row: int) -> str:
+        batch = np.searchsorted(starts, row, side="right") - 1
+        return str(places[batch](int(row - starts[batch])))
+
+    return Asked(keys, place=place, **{name: np.concatenate(parts) for name, parts in arrays.items()})
+
+
+def refuse_repeats(rows: Asked, series: Indices, fitted: Fitted) -> None:
+    """For rows that are to be added up. `series` is equal for the rows of one series."""
+    ordered = np.lexsort((rows.slot, series))
+    repeats = np.flatnonzero((np.diff(series[ordered]) == 0) & (np.diff(rows.slot[ordered]) == 0))
+    if len(repeats):
+        at, period = repeats[ordered[repeats + 1].argmin()], fitted.reading.aggregate or "period"
+        raise InputError(
+            f"{rows.place(int(ordered[at]))} and {rows.place(int(ordered[at + 1]))} are the same series in the "
+            f"same {period}. Each row stands for a whole {period}'s demand: keep one for each series and {period}."
+        )
+
+
+def _all_series(forecaster: Forecaster) -> pa.Table:
+    known = forecaster.fitted.series
+    if forecaster.cold is None:
+        return known
+    new = forecaster.cold.keys
+    # Ids that are all numbers in the fit may be words in the history.
+    for name in known.column_names:
+        if name in new.column_names and known[name].type != new[name].type:
+            known, new = (
+                table.set_column(table.column_names.index(name), name, table[name].cast(pa.string()))
+                for table in (known, new)
+            )
+    return pa.concat_tables([known, new], promote_options="default")
+
+
+def _listed_series(data: Source, fitted: Fitted, options: config.ReadOptions) -> pa.Table:
+    columns = fitted.schema.columns
+    table = InputTable(data, [*columns.series, columns.time], options, fallback=fitted.reading)
+    if table.has(columns.time):
+        raise InputError(
+            f"horizon and the column {columns.time!r} of {table.label} both say which periods to cover. Leave one out."
+        )
+    groups = [*columns.hierarchy, *columns.market, *columns.attributes]
+    keys = read_keyed(data, columns.series, [], [], options, fallback=fitted.reading, optional_keys=groups)
+    first = match(keys, keys, columns.series)
+    if len(repeats := np.flatnonzero(first != np.arange(len(first)))):
+        raise InputError(
+            f"{table.label}: data rows {first[repeats[0]] + 1} and {repeats[0] + 1} are the same series. "
+            "With horizon, list each series once."
+        )
+    return keys

@@ -1,0 +1,221 @@
+"""The run that users hold: its folder, and the verbs in short forms that return a table and write no file."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from trainer import config
+from trainer.data.formats.frames import Frame, FrameKind
+from trainer.data.formats.sources import Source, local_path
+from trainer.errors import InputError
+from trainer.posterior import run as stored
+from trainer.runtime.temporary_runs import TemporaryFolder, copy_run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from trainer.reporting.overview import Overview
+
+Section = TypeVar("Section", config.PricingConfig, config.OrderingConfig)
+
+
+@dataclass(frozen=True, repr=False)
+class Run(stored.Run):
+    """A finished fit, from `fit` or `open_run`. Its folder is self-contained, so it may be moved or copied.
+
+    `elasticities`, `predict`, `price` and `order` return a table of the kind that was fitted: pandas, Polars or Arrow.
+    After a fit to a file it is of the kind that they are given, or else Arrow.
+
+    Args:
+        path: The run's folder.
+    """
+
+    _kind: FrameKind | None = field(default=None, compare=False, kw_only=True)
+    _temporary: TemporaryFolder | None = field(default=None, compare=False, kw_only=True)
+
+    def elasticities(self, level: str | None = None) -> Frame:
+        """Each series' elasticity with its 95% interval, and the other columns of the table `series`.
+
+        Args:
+            level: A hierarchy column, or `global`: that level's rows of the table `groups` instead.
+        """
+        fitted = stored.load(self)
+        if not fitted.schema.has_price:
+            raise InputError("This run was fitted without prices. Fit again with Columns(price=...).")
+        if level is None:
+            return self._frame(self.table("series"))
+        if level not in fitted.tree.names:
+            raise InputError(f"The run has no level {level!r}. It has: {', '.join(fitted.tree.names)}.")
+        depth, labels = fitted.tree.names.index(level), fitted.tree.labels
+        return self._frame(self.table("groups").slice(sum(map(len, labels[:depth])), len(labels[depth])))
+
+    def predict(
+        self,
+        data: Source | None = None,
+        *,
+        horizon: int | None = None,
+        quantiles: Sequence[float] | None = None,
+        totals: Sequence[str] | None = None,
+        explain: bool = False,
+        history: Source | None = None,
+        columns: config.Columns | None = None,
+        reading: config.ReadOptions | None = None,
+        seed: int = 0,
+    ) -> Frame:
+        """The predictive mean and quantiles of each row, as `trainer.predict` writes them.
+
+        Args:
+            data: The rows to forecast, with the fit's id, time, price and covariate columns.
+            horizon: In place of `data`: this many periods after the fit, for every series.
+            quantiles: Probabilities, such as `[0.1, 0.975]` for the columns `q10` and `q97.5`.
+            totals: Columns to sum by, or `[]` for the grand total: return each period's totals instead.
+            explain: Return each row's drivers instead, whose `units` add up to its `mean`.
+            history: Past rows of series that the run has not seen.
+            columns: May rename `price`.
+            reading: How to read files, where that is ambiguous.
+            seed: Seeds the totals and the fit to `history`.
+        """
+        from trainer.verbs.predict import DRIVERS, PREDICTIONS, TOTALS, prediction_tables
+
+        if explain and totals is not None:
+            raise InputError("totals and explain each give a table of their own. Ask for one at a time.")
+        wanted = DRIVERS if explain else PREDICTIONS if totals is None else TOTALS
+        parts = prediction_tables(self, data, horizon, quantiles, totals, explain, history, columns, reading, seed)
+        tables = [table for name, table in parts if name == wanted]
+        return self._frame(pa.concat_tables(tables, promote_options="permissive"), data)
+
+    def price(
+        self,
+        data: Source,
+        *,
+        pricing: config.PricingConfig | None = None,
+        columns: config.Columns | None = None,
+        reading: config.ReadOptions | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Frame:
+        """A recommended price for each row, as `trainer.price` writes them.
+
+        Args:
+            data: The run's ids, the current price, the unit cost and, if wanted, `floor` and `ceiling`.
+            pricing: The objective and the limits.
+            columns: May rename `price` and `cost`.
+            reading: How to read files, where that is ambiguous.
+            seed: Seeds the draws of the gains.
+            options: Single fields of `PricingConfig`, such as `max_change=0.1`.
+        """
+        from trainer.verbs.price import price
+
+        settings = _with_options(pricing or config.PricingConfig(), options)
+        with tempfile.TemporaryDirectory() as folder:
+            path = price(self, data, output_dir=folder, pricing=settings, columns=columns, reading=reading, seed=seed)
+            with pa.OSFile(str(path)) as file:
+                return self._frame(pq.ParquetFile(file).read(), data)
+
+    def order(
+        self,
+        data: Source | None = None,
+        *,
+        horizon: int | None = None,
+        ordering: config.OrderingConfig | None = None,
+        history: Source | None = None,
+        columns: config.Columns | None = None,
+        reading: config.ReadOptions | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Frame:
+        """The best order for each series, as `trainer.order` writes them.
+
+        Args:
+            data: The rows to cover, as for `predict`, with `on_hand` and `on_order` if there is stock. With `horizon`
+                it has one row a series.
+            horizon: Cover this many periods after the fit, the lead time included.
+            ordering: The costs or the service level, the pack size and the lead time.
+            history: Past rows of series that the run has not seen.
+            columns: May rename `price`.
+            reading: How to read files, where that is ambiguous.
+            seed: Seeds the draws of demand.
+            options: Single fields of `OrderingConfig`, such as `shortage_cost=3`.
+        """
+        from trainer.verbs.order import order_table
+
+        settings = _with_options(ordering or config.OrderingConfig(), options)
+        return self._frame(order_table(self, data, horizon, settings, history, columns, reading, seed), data)
+
+    def plot(self, name: str | None = None, **options: Any) -> "Figure":
+        """One of the report's plots, as a Matplotlib figure.
+
+        Args:
+            name: A function of `trainer.reporting.plots`, such as `forecasts` or `demand_curves`. By default the
+                elasticities, or the forecasts of a run without prices.
+            options: That function's other arguments, such as `series=["cola"]`.
+        """
+        from trainer.reporting import plots
+
+        fitted = stored.load(self)
+        if name is None and fitted.model.subject.offers:
+            name = "elasticity_against_price"
+        elif name is None and fitted.schema.has_price:
+            name = "group_elasticities" if fitted.model.levels and "series" not in options else "demand_curves"
+        elif name is None:
+            name = "forecasts"
+        if name not in plots.__all__:
+            raise InputError(f"There is no plot {name!r}. Choose one of: {', '.join(plots.__all__)}.")
+        return getattr(plots, name)(self, **options)
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> "Run":
+        """Copy the run to a folder, which `open_run` and the command line can open, and return the copy.
+
+        Args:
+            path: A new or empty folder.
+            overwrite: If the folder holds a run, replace it and all else in it.
+        """
+        folder = local_path(path, "path")
+        copy_run(self.path, folder, overwrite)
+        return self if folder.samefile(self.path) else Run(folder, _kind=self._kind)
+
+    def __repr__(self) -> str:
+        overview = self._overview()
+        return f"Run({str(self.path)!r})" if overview is None else overview.text()
+
+    def _repr_html_(self) -> str | None:
+        overview = self._overview()
+        return None if overview is None else overview.html()
+
+    def _overview(self) -> "Overview | None":
+        from trainer.reporting.overview import Overview
+
+        try:
+            return Overview.of(self, self._temporary is not None)
+        except (OSError, InputError):  # the folder has been moved, and a debugger or a traceback still prints the run
+            return None
+
+    def _frame(self, table: pa.Table, given: Source | None = None) -> Frame:
+        kind = self._kind or kind_of(given, self) or FrameKind()
+        return kind.convert(table)
+
+
+def open_run(path: str | Path | stored.Run) -> Run:
+    """Open a finished fit.
+
+    Args:
+        path: The fit's `output_dir`, or where it was saved.
+    """
+    return path if isinstance(path, Run) else Run(stored.open_run(path).path)
+
+
+def kind_of(source: Source | None, run: stored.Run) -> FrameKind | None:
+    columns = stored.load(run).schema.columns
+    return FrameKind.of(source, [*columns.series, *columns.hierarchy, *columns.market, columns.time, columns.customer])
+
+
+def _with_options(section: Section, options: dict[str, Any]) -> Section:
+    known = [option.name for option in fields(section)]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"There is no option {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    return replace(section, **options)

@@ -1,0 +1,197 @@
+"""The `validate` verb."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import shutil
+from dataclasses import asdict, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from trainer import config
+from trainer.atomic import write_text
+from trainer.data.formats.sources import Source
+from trainer.data.hierarchy import build_tree
+from trainer.data.ids import match
+from trainer.data.ingest.read_panel import read_panel
+from trainer.data.panel import Panel
+from trainer.errors import InputError
+from trainer.forecasting.forecaster import check_names
+from trainer.models.declarations import build_model, declaration
+from trainer.posterior.run import FORMAT_VERSION, MANIFEST, Run
+from trainer.posterior.tables import ELASTICITY_COLUMNS, build
+from trainer.runtime.fitting import run_job
+from trainer.runtime.folder import lock
+from trainer.runtime.job import Job, plain
+from trainer.runtime.machines.cluster import start
+from trainer.runtime.machines.memory import plan_memory
+from trainer.runtime.metrics import errors_only
+from trainer.validation.notes import differences
+from trainer.validation.planting import plant
+from trainer.validation.sample import Sample, draw_sample
+from trainer.validation.scores import BLIND_SPOT, VERDICTS, findings, score
+from trainer.verbs.checks import output_table
+
+log = logging.getLogger("trainer")
+FITS = ".repeats"  # kept until the scores are written, so that a stopped validation resumes
+
+
+def validate(
+    data: Source,
+    *,
+    output_dir: str | Path,
+    columns: config.Columns | None = None,
+    reading: config.ReadOptions | None = None,
+    model: str | config.ModelConfig | None = None,
+    inference: str | config.InferenceConfig | None = None,
+    validate: config.ValidateConfig | None = None,
+    checkpoint: config.CheckpointConfig | None = None,
+    cluster: config.ClusterConfig | None = None,
+    metrics: config.MetricsConfig | None = None,
+    export: config.ExportConfig | None = None,
+    experiments: Source | None = None,
+    warm_start: str | Path | Run | None = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Plant known elasticities in these sales, fit them as `fit` would, and count how often the intervals held them.
+
+    It cannot see prices that follow demand.
+
+    Args:
+        data: The sales, as for `fit`.
+        output_dir: Where the `validation` table and `summary.json` go.
+        validate: The number of fits, and the most series to use.
+        columns: What the table's columns are called.
+        reading: How to read files where that is ambiguous, and whether to add up transaction lines.
+        model: A model's name, or a model with its options.
+        inference: `svi` or `nuts`, or a method with its options.
+        checkpoint: When a fit saves its state.
+        cluster: The devices, processes and memory to use.
+        metrics: What a fit records of its progress.
+        export: The tables' format.
+        experiments: Accepted and not used, since they tell of the real prices.
+        warm_start: Likewise.
+        seed: Seeds every random draw.
+
+    Returns:
+        The content of `summary.json`.
+    """
+    output = output_table(output_dir, "validation", export, [data])
+    sections: dict[str, Any] = {"checkpoint": checkpoint, "cluster": cluster, "metrics": metrics, "export": export}
+    job = Job.of(data, output.path.parent, model, inference, columns=columns, reading=reading, seed=seed, **sections)
+    settings = validate or config.ValidateConfig()
+    _check(job, settings)
+    processes = start(job.cluster)
+    budget = plan_memory(job.cluster, processes)
+    with processes.together():
+        panel = read_panel(data, job.columns, job.reading, memory_bytes=budget.reading, cache_dir=budget.cache_dir)
+        with contextlib.closing(panel.rows):
+            check_names(_ids(panel), ("repeat", "planted", *ELASTICITY_COLUMNS))
+            resolved = build_model(job.model, replace(panel.schema, has_price=True)).config
+            sample = draw_sample(panel, settings.series, budget.reading, np.random.default_rng([seed, 0]))
+    # Thinning must not change the likelihood that the real sales would get.
+    job = replace(job, model=replace(job.model, likelihood=resolved.likelihood))
+
+    runs, tables = [], []
+    for repeat in range(1, settings.repeats + 1):
+        if processes.leads:
+            log.info(f"Repeat {repeat} of {settings.repeats}: fitting {sample.series.num_rows:,} planted series.")
+        run, elasticity = _fit_planted(job, panel, sample, repeat)
+        runs.append(run)
+        with processes.together():
+            tables.append(_compared(run, sample, _ids(panel), elasticity, repeat))
+
+    unused = [key for key, value in (("experiments", experiments), ("warm_start", warm_start)) if value is not None]
+    summary = _summary(panel, sample, resolved, runs, tables, unused)
+    with processes.together():
+        if processes.leads:
+            with lock(job.output_dir):
+                with output:
+                    output.write(pa.concat_tables(tables))
+                write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
+            _discard(job, runs)
+            _tell(summary)
+            log.info(f"Estimates: {output.path}")
+    return summary
+
+
+def _check(job: Job, settings: config.ValidateConfig) -> None:
+    for key, value in vars(settings).items():
+        if not isinstance(value, Integral) or int(value) < 1:
+            raise InputError(f"validate.{key} must be a whole number of at least 1, not {value}.")
+    if declaration(job.model).subject.offers:
+        raise InputError(
+            f"validate plants elasticities in sales over time, and model={job.model.name} is for offers. To check "
+            "that model, fit `simulate scenario=offers` and give its truth to `report`."
+        )
+    summary = job.output_dir / "summary.json"
+    if (job.output_dir / MANIFEST).exists() or (summary.exists() and b'"blind_spot"' not in summary.read_bytes()):
+        raise InputError(f"{summary} is not a validation's, and would be replaced. Set another output_dir.")
+
+
+def _ids(panel: Panel) -> list[str]:
+    return list(dict.fromkeys([*panel.schema.columns.series, *panel.schema.columns.hierarchy]))
+
+
+def _fit_planted(job: Job, panel: Panel, sample: Sample, repeat: int) -> tuple[Run, np.ndarray]:
+    planted = plant(sample, job.model, np.random.default_rng([job.seed, repeat]))
+    identity = (panel.fingerprint, job.columns, job.model, job.inference.name, job.inference.rank, planted.reading)
+    name = hashlib.sha256(repr(identity).encode() + planted.elasticity.tobytes()).hexdigest()[:12]
+    table = {"data": planted.sales, "columns": planted.columns, "reading": planted.reading}
+    folder, export = job.output_dir / FITS / f"{repeat}-{name}", config.ExportConfig(components=False)
+    with errors_only():  # what a fit says of planted prices could be taken for news of the real ones
+        return run_job(replace(job, output_dir=folder, export=export, **table)), planted.elasticity
+
+
+def _compared(run: Run, sample: Sample, ids: list[str], elasticity: np.ndarray, repeat: int) -> pa.Table:
+    found = run.table("series")
+    planted = elasticity[match(found, sample.series, sample.schema.columns.series)]
+    columns = {name: found[name] for name in ids} | {"repeat": np.full(len(planted), repeat), "planted": planted}
+    return build(columns | {name: found[name] for name in ELASTICITY_COLUMNS})
+
+
+def _summary(
+    panel: Panel, sample: Sample, model: config.ModelConfig, runs: list[Run], tables: list[pa.Table], unused: list[str]
+) -> dict[str, Any]:
+    whole = pa.concat_tables(tables)
+    hierarchy = panel.schema.columns.hierarchy
+    repeats = [
+        {"repeat": repeat, "status": run.summary["status"], **score(table, build_tree(table, hierarchy).group)}
+        for repeat, (run, table) in enumerate(zip(runs, tables, strict=True), start=1)
+    ]
+    stalled = [f"Repeat {of['repeat']} did not converge." for of in repeats if of["status"] != "converged"]
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "not_converged" if stalled else "converged",
+        **score(whole, build_tree(whole, ["repeat", *hierarchy]).group),
+        "blind_spot": BLIND_SPOT,
+        "notes": list(differences(panel, sample, model, unused)),
+        "warnings": [*panel.audit.warnings, *(f"{text} Raise inference.max_epochs." for text in stalled)],
+        "series": sample.series.num_rows,
+        "series_read": panel.series.num_rows,
+        "repeats": repeats,
+        "fingerprint": panel.fingerprint,
+        "model": plain(asdict(model)),
+    }
+
+
+def _discard(job: Job, runs: list[Run]) -> None:
+    if job.metrics.tensorboard or job.metrics.profile:
+        log.info(f"The repeats' fits and their metrics are kept in {job.output_dir / FITS}")
+        return
+    for run in runs:
+        shutil.rmtree(run.path)
+    with contextlib.suppress(OSError):
+        (job.output_dir / FITS).rmdir()
+
+
+def _tell(summary: dict[str, Any]) -> None:
+    for warning in summary["warnings"]:
+        log.warning(warning)
+    log.info(" ".join([f"{VERDICTS[summary['verdict']]}.", *findings(summary)]))
+    log.info(" ".join([BLIND_SPOT, *summary["notes"]]))

@@ -7,6 +7,7 @@ import pytest
 
 import trainer
 from tests.fits import engine_for, sales
+from trainer.inference.device_step import make_join, make_step
 from trainer.runtime import assembly
 from trainer.runtime.machines import compiled_steps
 from trainer.runtime.machines.compiled_steps import KeptSteps
@@ -39,6 +40,23 @@ def test_a_kept_step_is_traced_again_only_if_something_differs_or_it_is_damaged(
     assert [traces(size), traces(size)] == [1, 0]
     monkeypatch.setattr(compiled_steps, "_surroundings", lambda: "another release")
     assert traces(size) == 1
+
+
+def test_two_programs_with_the_same_arguments_are_kept_apart(cache):
+    jax.devices()
+    with engine_for(sales(), devices=1) as (engine, _):
+        size, mesh = engine.problem.dimensions, engine.mesh
+
+    def double(values):
+        return 2 * values
+
+    def negate(values):
+        return -values
+
+    keep, one = KeptSteps(size, mesh), np.ones((), np.float32)
+    assert [keep(jax.jit(program))(one) for program in (double, negate)] == [2, -1]
+    step, join = make_step(size.likelihood, size.dynamics, mesh, False), make_join(size.likelihood, mesh)
+    assert step.__name__ != join.__name__
 
 
 def test_another_week_and_product_reuse_the_step_and_padding_changes_no_answer(tmp_path, monkeypatch):

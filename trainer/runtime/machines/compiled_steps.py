@@ -1,7 +1,7 @@
 """Keeping the compiled step between runs.
 
 JAX's own cache finds a program by its traced form, and tracing the step takes longer than most small fits train. This
-one finds it by this package's source, the libraries, the processor and the shapes.
+one finds it by its name, this package's source, the libraries, the processor and the shapes.
 """
 
 import contextlib
@@ -50,7 +50,8 @@ class KeptSteps:
             leaves, tree = jax.tree.flatten(arguments)
             form = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
             if (step, form) not in _loaded:
-                key = repr((form, self._model, self._mesh.size, sorted(jax.config.values.items()), _surroundings()))
+                settings = sorted(jax.config.values.items())
+                key = repr((step.__name__, form, self._model, self._mesh.size, settings, _surroundings()))
                 path = folder / f"step-{hashlib.sha256(key.encode()).hexdigest()}"
                 _loaded[step, form] = self._read(path) or _write(path, _compile(step.lower(*arguments)))
             return _loaded[step, form](*arguments)

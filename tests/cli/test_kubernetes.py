@@ -1,19 +1,18 @@
 import os
 import re
 import subprocess
-import sysconfig
 from pathlib import Path
 
 import kubernetes_validate
 import pytest
 import yaml
 
+from tests.installed import program
 from trainer import InputError, PreemptedError
 from trainer.cli import main
 from trainer.errors import NOT_CONVERGED_EXIT_CODE
 
 ROOT = Path(__file__).parents[2]
-KUBECTL = Path(sysconfig.get_path("scripts"), "kubectl")  # the dev extra's; `kustomize` reads only local files
 OLDEST_KUBERNETES = "1.34"
 LONGEST_BACK_OFF = 600  # seconds before a Job replaces a pod
 
@@ -26,8 +25,8 @@ def manifests(request):
 
 
 def render(folder):
-    rendered = subprocess.check_output([KUBECTL, "kustomize", folder], env=os.environ | {"KUBECONFIG": os.devnull})
-    return list(yaml.safe_load_all(rendered))
+    kustomize = program("kustomize", advice="It is on conda-forge, and at kustomize.io.")
+    return list(yaml.safe_load_all(subprocess.check_output([kustomize, "build", folder])))
 
 
 def only(manifests, kind):

@@ -1,11 +1,9 @@
 """The page in a real browser."""
 
-import os
-import shutil
-
 import pytest
 from playwright.sync_api import sync_playwright
 
+from tests.installed import program
 from tests.reporting.pages import AWKWARD_NAMES
 
 QUIET = [
@@ -21,10 +19,9 @@ QUIET = [
 
 @pytest.fixture
 def tab():
-    browser_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser_path is None:
-        give_up = pytest.fail if os.environ.get("CI", "").lower() in ("true", "1") else pytest.skip
-        give_up("The report's browser test needs Chromium on PATH. On Debian: apt-get install chromium")
+    browser_path = program(
+        "chromium", "chromium-browser", "google-chrome", advice="On Debian: apt-get install chromium"
+    )
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=browser_path, args=QUIET)
         yield browser.new_page()

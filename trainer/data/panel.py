@@ -1,7 +1,7 @@
 """A checked table, held series by series."""
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +26,11 @@ class Rows:
     # Rows x `Columns.instruments`, as they stand; NaN where empty.
     instruments: NDArray[np.float32] = field(default_factory=lambda: np.empty((0, 0), np.float32))
     carried: Mask | None = None  # nothing sold, so the price is another period's; None where no price can be carried
+
+    def of(self, rows: Mask | Indices) -> Self:
+        """A copy of some rows."""
+        fields = vars(self).items()
+        return replace(self, **{name: values[rows] for name, values in fields if values is not None and len(values)})
 
 
 class RowStore(Protocol):

@@ -30,7 +30,7 @@ from trainer.models.pricing.rivals import own_rival_prices
 from trainer.models.prior import FIXED, Spreads
 from trainer.models.terms.base import Term
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.storage.data_summary import own_summary
+from trainer.posterior.storage.data_summary import DataSummary, own_summary
 from trainer.posterior.storage.states import with_states
 from trainer.runtime.assembly import assemble
 from trainer.runtime.machines.cluster import start
@@ -55,8 +55,8 @@ def cold_start(fitted: Fitted, history: Source, reading: ReadOptions, seed: int)
         anchors = Anchors(fitted)
         anchor = anchors.match(panel.series)
         observations, slots = _observe(fitted, panel, anchor, is_new)
-        found = _fit(anchors, observations, slots, anchor, is_new, seed)
-        absence = own_summary(observations).absence
+        summary = own_summary(observations)
+        found, absence = _fit(anchors, observations, summary.shared, slots, anchor, is_new, seed), summary.absence
 
     log.info(f"Fitted {is_new.sum():,} new series to their history.")
     facts = {name: found[name] for name in ("scale_mean", "scale_sd")}
@@ -96,12 +96,18 @@ def _describe(panel: Panel, is_new: Mask, aggregate: str | None) -> None:
 
 
 def _fit(
-    anchors: Anchors, observations: Observations, slots: Indices, anchor: Indices, is_new: Mask, seed: int
+    anchors: Anchors,
+    observations: Observations,
+    data_summary: DataSummary,
+    slots: Indices,
+    anchor: Indices,
+    is_new: Mask,
+    seed: int,
 ) -> dict[str, Floats]:
     """Series under a coarser anchor have a wider prior, so each depth is a fit of its own."""
     cluster, found, depths = start(ClusterConfig()), {}, anchors.depth(anchor)
     with assemble(observations, cluster, INFERENCE, share_out(None, cluster.mesh).blocks, None, seed) as assembled:
-        shared = _frozen_shared(anchors, assembled.problem, observations, slots, anchor)
+        shared = _frozen_shared(anchors, assembled.problem, observations, data_summary, slots, anchor)
         for depth in np.unique(depths[is_new]):
             engine = replace(assembled, problem=_widened(assembled.problem, anchors, depth), frozen=True)
             for series, marginals in _train(engine, shared):
@@ -134,7 +140,12 @@ def _widened(problem: Problem, anchors: Anchors, depth: int) -> Problem:
 
 
 def _frozen_shared(
-    anchors: Anchors, problem: Problem, observations: Observations, slots: Indices, anchor: Indices
+    anchors: Anchors,
+    problem: Problem,
+    observations: Observations,
+    data_summary: DataSummary,
+    slots: Indices,
+    anchor: Indices,
 ) -> Shared:
     """q(u) as the run left it, for the history's anchors and slots."""
     fitted, shared = anchors.fitted, initial_shared(problem)
@@ -143,7 +154,7 @@ def _frozen_shared(
     factor = np.where((group >= 0)[:, None, None], factor[group], factorise(covariance, factor.shape[-1]))
     effects = shared.effects
     if effects is not None:
-        data_summary, shape = own_summary(observations).shared, (len(group), len(slots))
+        shape = (len(group), len(slots))
         columns = data_summary.slot_totals / np.maximum(data_summary.slot_count, 1)[..., None]
         columns = columns.reshape(data_summary.slot_count.size, observations.row_width)
         effect = Predictor(fitted).effect(np.repeat(group, len(slots)), np.tile(slots, len(group)), columns)

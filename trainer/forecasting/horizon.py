@@ -69,9 +69,10 @@ class Horizon:
                 covariates=self._recent["covariates"][series],
                 availability=None,
                 place=lambda _: f"horizon={len(self.slots)}",
-                warnings=self.assumptions(),
+                warnings=self.assumptions,
             )
 
+    @cached_property
     def assumptions(self) -> list[str]:
         schema, assumed, notes = self._schema, [], []
         if schema.has_price:

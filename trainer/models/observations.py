@@ -104,10 +104,8 @@ class Observations:
             if self.model.given_sale:  # a series that never sold keeps its rows, so that it has some
                 dropped = dropped | (rows.units == 0) & np.repeat(facts.total_units[own] > 0, counts)
             if dropped.any():
-                counts, rows = (
-                    np.add.reduceat(~dropped, np.cumsum(counts) - counts, dtype=counts.dtype),
-                    _without(rows, dropped),
-                )
+                counts = np.add.reduceat(~dropped, np.cumsum(counts) - counts, dtype=counts.dtype)
+                rows = rows.of(~dropped)
         centre = np.repeat(facts.mean_log_price[own].astype(np.float32), counts)
         inputs = Inputs(rows.slot, rows.log_price, centre, rows.covariates)
         if self.rivals is not None and rows.log_price is not None:
@@ -135,7 +133,7 @@ class Observations:
         absent, doubtful = np.zeros(len(rows.slot), bool), self._absence_facts["present"][own] < counts
         if doubtful.any():
             searched = np.repeat(doubtful, counts)
-            found = self._find_absence(rows if doubtful.all() else _without(rows, ~searched), counts[doubtful])
+            found = self._find_absence(rows if doubtful.all() else rows.of(searched), counts[doubtful])
             absent[searched], self._absence_facts[own[doubtful]] = found.rows, found.facts
         return Absence(absent, self._absence_facts[own])
 
@@ -214,9 +212,3 @@ class Observations:
 def _exposure(rows: Rows) -> Floats:
     exposure = np.ones_like(rows.units) if rows.availability is None else np.minimum(rows.availability, 1)
     return exposure if rows.stockout is None else exposure * ~rows.stockout
-
-
-def _without(rows: Rows, dropped: Mask) -> Rows:
-    return replace(
-        rows, **{name: values[~dropped] for name, values in vars(rows).items() if values is not None and len(values)}
-    )

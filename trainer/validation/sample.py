@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.random import Generator
 
-from trainer.array_types import Indices, Mask
+from trainer.array_types import Indices
 from trainer.data.arrow import from_numpy
 from trainer.data.hierarchy import build_tree
 from trainer.data.panel import Panel, Rows
@@ -41,7 +41,7 @@ def draw_sample(panel: Panel, most_series: int, memory_bytes: int, rng: Generato
     if stockouts == len(rows.units):
         raise InputError("Every row is a stock-out, so there are no sales to plant in. Check data.columns.stockout.")
     if rows.stockout is not None:
-        rows = _kept(rows, ~rows.stockout)
+        rows = rows.of(~rows.stockout)
     chosen, renumbered = np.unique(rows.series, return_inverse=True)
     rows = replace(rows, series=renumbered.astype(np.int32))
     return Sample(schema, panel.series.take(from_numpy(chosen)), rows, stockouts)
@@ -62,7 +62,3 @@ def _whole_groups(group: Indices, shares: np.ndarray, rng: Generator) -> Indices
         members = rng.permutation(np.flatnonzero(group == order[~taken[order]][0]))
         chosen[members[: max(1, np.count_nonzero(np.cumsum(shares[members]) <= room))]] = True
     return np.flatnonzero(chosen)
-
-
-def _kept(rows: Rows, kept: Mask) -> Rows:
-    return replace(rows, **{name: values[kept] for name, values in vars(rows).items() if values is not None})

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import logging
-import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,13 +23,14 @@ from trainer.forecasting.backtests.holdout import HOLDOUT_COLUMNS, Holdout
 from trainer.forecasting.backtests.scores import Scores, usual_season
 from trainer.forecasting.forecaster import FORECAST_COLUMNS, Forecaster, check_names
 from trainer.models.declarations import declaration
-from trainer.posterior.run import FORMAT_VERSION, MANIFEST, Run, load
+from trainer.posterior.run import FORMAT_VERSION, Run, load
 from trainer.runtime.fitting import run_job
 from trainer.runtime.folder import lock
 from trainer.runtime.job import Job
 from trainer.runtime.machines.cluster import start
 from trainer.runtime.machines.memory import Budget, plan_memory
 from trainer.verbs.checks import output_table
+from trainer.verbs.trial_fits import check_own_summary, discard_fits
 
 log = logging.getLogger("trainer")
 FITS = ".folds"  # kept until the scores are written, so that a stopped backtest resumes
@@ -109,13 +109,7 @@ def backtest(
             with lock(job.output_dir):
                 summary = _score(job, folds, panel, runs, budget, output)
                 write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
-            if job.metrics.tensorboard or job.metrics.profile:
-                log.info(f"The folds' fits and their metrics are kept in {job.output_dir / FITS}")
-            else:
-                for run in runs.values():
-                    shutil.rmtree(run.path)
-                with contextlib.suppress(OSError):
-                    (job.output_dir / FITS).rmdir()
+            discard_fits(runs.values(), job.output_dir / FITS, job.metrics, "folds")
             log.info(_describe(summary))
             log.info(f"Forecasts: {output.path}")
     return processes.gather(summary)[0]
@@ -127,9 +121,7 @@ def _check(job: Job, folds: config.BacktestConfig) -> None:
             raise InputError(f"backtest.{key} must be at least 1, not {value}.")
     if declaration(job.model).subject.offers:
         raise InputError(f"model={job.model.name} has no periods to hold out. Fit some offers and predict the others.")
-    summary = job.output_dir / "summary.json"
-    if (job.output_dir / MANIFEST).exists() or (summary.exists() and b'"coverage_90"' not in summary.read_bytes()):
-        raise InputError(f"{summary} is not a backtest's, and would be replaced. Set another output_dir.")
+    check_own_summary(job.output_dir, "backtest", "coverage_90")
 
 
 def _read(job: Job, budget: Budget, like: Schema | None = None) -> Panel:

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import logging
-import shutil
 from dataclasses import asdict, replace
 from numbers import Integral
 from pathlib import Path
@@ -23,7 +22,7 @@ from trainer.data.panel import Panel
 from trainer.errors import InputError
 from trainer.forecasting.forecaster import check_names
 from trainer.models.declarations import build_model, declaration
-from trainer.posterior.run import FORMAT_VERSION, MANIFEST, Run
+from trainer.posterior.run import FORMAT_VERSION, Run
 from trainer.posterior.tables import ELASTICITY_COLUMNS, build
 from trainer.runtime.fitting import run_job
 from trainer.runtime.folder import lock
@@ -36,6 +35,7 @@ from trainer.validation.planting import plant
 from trainer.validation.sample import Sample, draw_sample
 from trainer.validation.scores import BLIND_SPOT, VERDICTS, findings, score
 from trainer.verbs.checks import output_table
+from trainer.verbs.trial_fits import check_own_summary, discard_fits
 
 log = logging.getLogger("trainer")
 FITS = ".repeats"  # kept until the scores are written, so that a stopped validation resumes
@@ -114,7 +114,7 @@ def validate(
                 with output:
                     output.write(pa.concat_tables(tables))
                 write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
-            _discard(job, runs)
+            discard_fits(runs, job.output_dir / FITS, job.metrics, "repeats")
             _tell(summary)
             log.info(f"Estimates: {output.path}")
     return summary
@@ -129,9 +129,7 @@ def _check(job: Job, settings: config.ValidateConfig) -> None:
             f"validate plants elasticities in sales over time, and model={job.model.name} is for offers. To check "
             "that model, fit `simulate scenario=offers` and give its truth to `report`."
         )
-    summary = job.output_dir / "summary.json"
-    if (job.output_dir / MANIFEST).exists() or (summary.exists() and b'"blind_spot"' not in summary.read_bytes()):
-        raise InputError(f"{summary} is not a validation's, and would be replaced. Set another output_dir.")
+    check_own_summary(job.output_dir, "validation", "blind_spot")
 
 
 def _ids(panel: Panel) -> list[str]:
@@ -178,16 +176,6 @@ def _summary(
         "fingerprint": panel.fingerprint,
         "model": plain(asdict(model)),
     }
-
-
-def _discard(job: Job, runs: list[Run]) -> None:
-    if job.metrics.tensorboard or job.metrics.profile:
-        log.info(f"The repeats' fits and their metrics are kept in {job.output_dir / FITS}")
-        return
-    for run in runs:
-        shutil.rmtree(run.path)
-    with contextlib.suppress(OSError):
-        (job.output_dir / FITS).rmdir()
 
 
 def _tell(summary: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """Forecasting the rows that a fit was not shown, beside what was sold in them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -81,9 +81,9 @@ def with_zeros_until(rows: Rows, end: int) -> Rows:
     copies = np.where(is_last, np.maximum(end - rows.slot, 1), 1)
     source = np.repeat(np.arange(len(copies)), copies)
     later = np.arange(len(source)) - np.repeat(np.cumsum(copies) - copies, copies)
-    columns = {name: values[source] for name, values in vars(rows).items() if values is not None and len(values)}
-    columns["slot"] += later
+    longer = rows.of(source)
+    longer.slot[:] += later
     for name, value in {"units": 0, "stockout": False, "availability": 1, "carried": True}.items():
-        if name in columns:
-            columns[name][later > 0] = value
-    return replace(rows, **columns)
+        if (values := getattr(longer, name)) is not None:
+            values[later > 0] = value
+    return longer

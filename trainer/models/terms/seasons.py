@@ -3,7 +3,7 @@
 import numpy as np
 
 from trainer.array_types import Floats, Indices
-from trainer.data.calendar import Calendar
+from trainer.data.calendar import Calendar, weekdays_of
 from trainer.models.terms.base import Term, centring, pooled
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -18,7 +18,7 @@ def weekday(calendar: Calendar, depth: int) -> Term:
     contrasts = centring(7)
 
     def columns(slots: Indices) -> Floats:
-        return contrasts[(calendar.dates(slots).astype("datetime64[D]").astype(np.int64) + 3) % 7]
+        return contrasts[weekdays_of(calendar.dates(slots))]
 
     names = tuple(f"weekday={day}" for day in WEEKDAYS)
     return Term("weekday", names, 0.0, 1.0, pooled(0.1, depth), by_slot=columns, to_user=contrasts)

@@ -45,8 +45,7 @@ class OfferExporter(Exporter):
     def shared_tables(self) -> dict[str, Iterable[pa.Table]]:
         observations, shared, folder = self.observations, self.result.shared, self.folder / "posterior"
         write_table(observations.panel.customers, folder / "customers")
-        records = np.concatenate([np.load(path) for path in folder.iterdir() if path.name.startswith("series-")])
-        records, curves = records[np.argsort(records["index"])], offer_curves.read_offer_curves(folder)
+        records, curves = files.read_all_records(folder, "series-"), offer_curves.read_offer_curves(folder)
         if not len(records) == len(curves) == observations.panel.series.num_rows:
             raise TrainerError("Some processes' results are missing. Put output_dir on storage that all of them share.")
         columns, overall = money_tables.product_columns(observations, shared, records, curves)

@@ -17,6 +17,7 @@ from trainer.inference.result import SharedPosterior
 from trainer.models.observations import Observations
 from trainer.models.quadrature import DRAWS, lattice, normal_nodes
 from trainer.posterior.intervals import below_zero
+from trainer.posterior.storage.files import read_all_records
 
 SLOPE = 1  # the column of price: the first term by row
 POINTS = 32
@@ -147,8 +148,7 @@ def describe_offers(observations: Observations, shared: SharedPosterior, records
 
 def read_offer_curves(folder: Path) -> Records:
     """Every product's record, in the order of the products, from a run's `posterior` folder."""
-    curves = np.concatenate([np.load(path) for path in folder.iterdir() if path.name.startswith(FILE_PREFIX)])
-    return curves[np.argsort(curves["index"])]
+    return read_all_records(folder, FILE_PREFIX)
 
 
 def _standardise(points: Floats) -> Floats:

@@ -41,6 +41,12 @@ def read_records(path: Path) -> Iterator[Records]:
             yield np.fromfile(file, dtype, min(stride, count - first))
 
 
+def read_all_records(folder: Path, prefix: str) -> Records:
+    """Those of every process's file whose name starts so, in the order of their series."""
+    records = np.concatenate([np.load(path) for path in folder.iterdir() if path.name.startswith(prefix)])
+    return records[np.argsort(records["index"])]
+
+
 def write_arrays(path: Path, value: Any) -> None:
     """Store nested dataclasses and tuples of arrays under dotted names."""
     with replacing(path) as file:

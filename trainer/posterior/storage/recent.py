@@ -53,11 +53,7 @@ def write_recent(folder: Path, part: int, observations: Observations) -> None:
 
 def read_recent(folder: Path) -> Records | None:
     """For all series, in their order. None for a run of the first format."""
-    parts = [np.load(path) for path in folder.iterdir() if path.name.startswith("recent-")]
-    if not parts:
-        return None
-    records = np.concatenate(parts)
-    return records[np.argsort(records["index"])]
+    return files.read_all_records(folder, "recent-") if any(folder.glob("recent-*")) else None
 
 
 def _median(windows: Floats) -> Floats:

@@ -59,10 +59,10 @@ def gap(first, second):
 @contextlib.contextmanager
 def engine_for(table, devices=4, columns=None, model=None, likelihood=None, budget=10**9, **inference):
     job = Job(table, Path(), columns or Columns(), model=model or ModelConfig())
-    observations = observe(job, read_panel(table, job.columns, ReadOptions()))
+    cluster = start(ClusterConfig(cpu_devices=devices))
+    observations = observe(job, read_panel(table, job.columns, ReadOptions()), cluster)
     if likelihood is not None:
         observations = replace(observations, model=replace(observations.model, likelihood=likelihood))
-    cluster = start(ClusterConfig(cpu_devices=devices))
     assert cluster.mesh.size == devices
     with assemble(observations, cluster, InferenceConfig(**inference), budget, None, 0) as engine:
         yield engine, observations

@@ -98,9 +98,9 @@ class ModelConfig:
     shocks: bool | None = setting(None, "each series' own shocks, which fade; on by default")
     outliers: bool | None = setting(None, "each series' one-off spikes; on by default")
     holidays: str | None = setting(None, "a country, or a country and region: US, DE, DE-BY")
-    promotions: bool | None = setting(
-        None, "tell cuts from lasting changes; true infers a regular price if none is given"
-    )
+    promotions: bool | None = setting(None, "tell cuts from lasting changes; on wherever the prices show short cuts")
+    chain: list[str] | None = setting(None, "the ids of a product whose stores share its price; found by default")
+    elasticity_drift: bool | None = setting(None, "let elasticities change over time; on by default")
 
 
 @documented

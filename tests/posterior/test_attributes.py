@@ -4,13 +4,13 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 from scipy.stats import multivariate_normal
+from trainer.posterior.attributes.features import Levels, Slope
+from trainer.posterior.attributes.regression import TOP_SD, Regression
+from trainer.posterior.attributes.shifts import learn_effects
 
 import trainer
 from scripts.benchmarks.planning import launches
 from trainer.data.hierarchy import build_tree
-from trainer.posterior.attributes.features import Levels, Slope
-from trainer.posterior.attributes.regression import TOP_SD, Regression
-from trainer.posterior.attributes.shifts import learn_effects
 
 
 def test_the_regression_equals_the_dense_gaussian():

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from trainer.posterior.markets.regression import MarketPaths, pool_markets
 
 from trainer.posterior.markets import regression
-from trainer.posterior.markets.regression import MarketPaths, pool_markets
 
 
 def test_the_elimination_equals_one_dense_regression():

@@ -26,6 +26,17 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class Survey:
+    """How a table's series are related, once its prices have been looked at."""
+
+    levels: list[str]  # the hierarchy that is fitted; in a chain it ends with the product
+    markets: list[str]  # the columns of markets whose prices enter the model: declared, or a chain's stores
+    crossed: list[str]  # ids and attributes that pool series across the hierarchy
+    tested: bool  # the fit has experiments
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
 class Schema:
     """Facts about the whole table, equal on every process and independent of the order of its rows."""
 
@@ -41,6 +52,15 @@ class Schema:
     prices_carried: bool = False  # in many periods nothing sold, and so the price is not known
     spelling_orders: dict[str, str] = field(default_factory=dict, compare=False)  # `date_order` for each spelling
     holidays: dict[str, list[str]] = field(default_factory=dict)  # the ISO dates of each, if the model has them
+    survey: Survey | None = None  # None before a fit's first look at the prices, and in runs of formats 1 and 2
+
+    @property
+    def levels(self) -> list[str]:
+        return self.survey.levels if self.survey else self.columns.hierarchy
+
+    @property
+    def markets(self) -> list[str]:
+        return self.survey.markets if self.survey else self.columns.market
 
     @property
     def date_orders(self) -> dict[str, str]:
@@ -54,6 +74,7 @@ class Schema:
     def from_json(cls, text: str) -> Self:
         stored = json.loads(text)
         stored["columns"] = Columns(**stored["columns"])
+        stored["survey"] = Survey(**stored["survey"]) if stored.get("survey") else None
         if calendar := stored["calendar"]:
             calendar |= {key: tuple(value) for key, value in calendar.items() if isinstance(value, list)}
             stored["calendar"] = Calendar(**calendar)

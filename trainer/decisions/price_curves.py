@@ -109,7 +109,10 @@ def _recent_moments(fitted: Fitted, series: Indices, price: Floats) -> Floats:
     inside, slot = slot >= records["first_slot"][:, None], np.maximum(slot, 0)
     count = data_summary.slot_count[group, slot] * inside
     by_row = data_summary.slot_totals[group, slot] / np.maximum(count, 1)[..., None]
-    design = model.design(slot, by_row.astype(np.float64))
+    by_row = by_row.reshape(slot.size, -1).astype(np.float64)
+    columns, regular = model.lasting_prices(by_row)
+    by_row[:, columns] = regular
+    design = model.design(slot, by_row.reshape(*slot.shape, -1))
     design[..., model.of_pricing] = 0
     design[..., column] = (np.log(price) - records["mean_log_price"])[:, None]
     # The level is as it was last. Shocks and spikes come and go, so they count by what they add on average.

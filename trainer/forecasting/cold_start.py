@@ -19,14 +19,13 @@ from trainer.data.panel import Panel, Rows, RowStore
 from trainer.forecasting.new_series import Anchors, ColdStarted
 from trainer.forecasting.predictor import Coefficients, Predictor
 from trainer.forecasting.presence import history_of
-from trainer.forecasting.rival_prices import Markets
+from trainer.forecasting.rival_prices import Markets, recorded_means
 from trainer.inference.arrays import Marginals
 from trainer.inference.problem import Problem
 from trainer.inference.shared.step import Shared, factorise, initial_shared
 from trainer.inference.svi import Engine
 from trainer.models.absence import WEEK
 from trainer.models.observations import Observations
-from trainer.models.pricing.rivals import own_rival_prices
 from trainer.models.prior import FIXED, Spreads
 from trainer.models.terms.base import Term
 from trainer.posterior.fitted import Fitted
@@ -54,7 +53,7 @@ def cold_start(fitted: Fitted, history: Source, reading: ReadOptions, seed: int)
             return None
         anchors = Anchors(fitted)
         anchor = anchors.match(panel.series)
-        observations, slots = _observe(fitted, panel, anchor, is_new)
+        observations, slots = _observe(anchors, panel, anchor, is_new)
         summary = own_summary(observations)
         found, absence = _fit(anchors, observations, summary.shared, slots, anchor, is_new, seed), summary.absence
 
@@ -164,9 +163,14 @@ def _frozen_shared(
     return shared.replace(mean=mean.astype(np.float32), factor=factor.astype(np.float32), effects=effects, hyper=hyper)
 
 
-def _observe(fitted: Fitted, panel: Panel, anchor: Indices, is_new: Mask) -> tuple[Observations, Indices]:
+def _observe(anchors: Anchors, panel: Panel, anchor: Indices, is_new: Mask) -> tuple[Observations, Indices]:
     """The history on slots of its own, counted from 0, with anchors for groups; and the run's slot for each."""
-    model, schema, facts = fitted.model, panel.schema, panel.facts
+    fitted = anchors.fitted
+    model, schema, facts = (
+        replace(fitted.model, crossed=()),
+        replace(panel.schema, survey=fitted.schema.survey),
+        panel.facts,
+    )
     tree = build_tree(table_of({"anchor": from_numpy(anchor)}, len(anchor)), ["anchor"])
     if schema.calendar is None:
         assert panel.customers is not None and fitted.customers is not None
@@ -183,16 +187,21 @@ def _observe(fitted: Fitted, panel: Panel, anchor: Indices, is_new: Mask) -> tup
         rows=_ShiftedRows(panel.rows, first),
     )
     observations = Observations(replace(model, terms=tuple(_shifted(term, first) for term in model.terms)), panel, tree)
+    if model.config.chain:
+        group = anchors.group(anchor[np.unique(tree.group, return_index=True)[1]])
+        observations = replace(observations, chain=recorded_means(fitted, *np.meshgrid(group, slots, indexing="ij")))
     if fitted.rivals is None:
         return observations, slots
 
     # The run's series in a market are rivals too, unless the history has their rows.
-    own, markets = own_rival_prices(panel, observations.own_chunks()), Markets(fitted)
-    known = own_rival_prices(panel, [facts.index[~is_new]] if not is_new.all() else [])
+    own, markets = observations.rival_prices(observations.own_chunks()), Markets(fitted)
+    known = observations.rival_prices([facts.index[~is_new]] if not is_new.all() else [])
     market = markets.match(panel.series)[np.unique(own.market, return_index=True)[1]]
     on_sale, price = markets.background(market[:, None], slots[None, :])
     absent = np.maximum(on_sale - known.count, 0)
-    return replace(observations, rivals=replace(own, total=own.total + absent * price, count=own.count + absent)), slots
+    return replace(
+        observations, rivals=replace(own, total=own.total + absent[..., None] * price, count=own.count + absent)
+    ), slots
 
 
 def _shifted(term: Term, first: int) -> Term:

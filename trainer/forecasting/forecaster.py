@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,16 +21,19 @@ from trainer.forecasting.new_series import ColdStarted
 from trainer.forecasting.planned_cuts import Plan, planned_cuts
 from trainer.forecasting.predictor import Predictor
 from trainer.forecasting.quantile_columns import QUANTILES
-from trainer.forecasting.rival_prices import AskedPrices, Markets
+from trainer.forecasting.rival_prices import AskedChains, AskedPrices, Markets, Sums
 from trainer.forecasting.series_lookup import BASES, SeriesLookup
 from trainer.models.dynamics import DISPERSION
 from trainer.models.likelihoods.quantiles import Levels, Mixture, Uncertain
 from trainer.models.pricing.promotions import Cuts
+from trainer.models.pricing.rivals import own_prices
 from trainer.models.terms.base import Inputs
 from trainer.posterior.fitted import Fitted
 
 log = logging.getLogger("trainer")
 FORECAST_COLUMNS = ("mean", *QUANTILES, "basis")
+
+Batch = tuple[Requests, Indices, dict[str, Floats], Any]  # with the rows' members, their facts and their `Inputs`
 
 
 @dataclass(frozen=True)
@@ -63,23 +67,21 @@ class Forecaster:
 
     def encode(self, read: Callable[[], Iterator[Requests]]) -> Iterator[Asked]:
         """One for each batch of `read()`, which is called again if a row's forecast needs other rows' prices."""
-        rivals, market = self._other_prices(read)
-        cuts = planned_cuts(self.fitted, map(self._plan, read())) if self.fitted.model.config.promotions else None
-        extrapolations, done = Extrapolations(self.fitted.schema), 0
-        for batch, requests in enumerate(read()):
+        model = self.fitted.model
+        cuts = planned_cuts(self.fitted, map(self._plan, read())) if model.config.promotions else None
+        rivals, chains, market = self._other_prices(self._inputs(read, cuts))
+        extrapolations = Extrapolations(self.fitted.schema)
+        for batch, (requests, member, facts, inputs) in enumerate(self._inputs(read, cuts)):
             for warning in requests.warnings if batch == 0 else ():
                 log.warning(warning)
-            member = self.lookup.match(requests.keys)
             if batch == 0 and len(member) and (member >= self.lookup.with_data).all():
                 log.warning(mismatch_example(requests.keys, self.fitted.series, self.fitted.schema.columns.series))
-            facts = self.lookup.facts(member)
-            log_price, usual = self._prices(requests, member, facts)
-            extrapolations.add(requests, log_price - usual)
+            extrapolations.add(requests, inputs.log_price - inputs.mean_log_price)
             index = rivals.index(member, self._market(requests.keys, member), requests.slot) if rivals else None
-            own_cuts, done = cuts and Cuts._make(part[done : done + len(member)] for part in cuts), done + len(member)
-            columns = self.fitted.model.row_columns(
-                Inputs(requests.slot, log_price, usual, requests.covariates, index, own_cuts)
-            )
+            columns = model.row_columns(replace(inputs, rivals=index))
+            if chains is not None:
+                measured = columns[:, model.distances[1]]
+                model.fill_distances(columns, chains.means(member, self._group(member), requests.slot, measured))
             shift = market.shift(member, requests.slot, columns) if market else np.zeros((2, len(member)))
             yield Asked(
                 keys=requests.keys,
@@ -153,24 +155,46 @@ class Forecaster:
         log_price = self._prices(requests, member, self.lookup.facts(member))[0]
         return Plan(member, requests.slot, log_price, np.full(len(member), np.nan) if regular is None else regular)
 
-    def _other_prices(self, read: Callable[[], Iterator[Requests]]) -> tuple[AskedPrices | None, MarketResponse | None]:
-        """What all rows charge: for the term in rivals' prices, and for markets that compete."""
-        fitted = self.fitted
-        competes = fitted.rivalry is not None and fitted.rivalry.competes.any()
-        if fitted.rivals is None and not competes:
-            return None, None
-        parts: list[list[Floats | Indices]] = [[*np.zeros((3, 0), np.int32), np.zeros(0)]]
+    def _inputs(self, read: Callable[[], Iterator[Requests]], cuts: Cuts | None) -> Iterator[Batch]:
+        """What each row says by itself."""
+        done = 0
         for requests in read():
             member = self.lookup.match(requests.keys)
-            log_price, usual = self._prices(requests, member, self.lookup.facts(member))
+            facts, rows = self.lookup.facts(member), slice(done, done := done + len(member))
+            own_cuts = cuts and Cuts._make(part[rows] for part in cuts)
+            log_price, usual = self._prices(requests, member, facts)
+            yield requests, member, facts, Inputs(requests.slot, log_price, usual, requests.covariates, cuts=own_cuts)
+
+    def _other_prices(
+        self, batches: Iterator[Batch]
+    ) -> tuple[AskedPrices | None, AskedChains | None, MarketResponse | None]:
+        """What all rows charge: for the terms in rivals' and the chain's prices, and for markets that compete."""
+        fitted, model = self.fitted, self.fitted.model
+        competes = fitted.rivalry is not None and fitted.rivalry.competes.any()
+        if fitted.rivals is None and not competes:
+            return None, None, None
+        parts = []
+        for requests, member, _, inputs in batches:
             market = np.zeros_like(member) if fitted.rivals is None else self._market(requests.keys, member)
-            counted = (member < self.lookup.with_data) & (market >= 0)
-            parts.append([field[counted] for field in (member, market, requests.slot, log_price - usual)])
-        member, market, slot, centred = (np.concatenate(fields) for fields in zip(*parts, strict=True))
+            counted, columns = (member < self.lookup.with_data) & (market >= 0), model.row_columns(inputs)
+            prices = own_prices(inputs.log_price - inputs.mean_log_price, inputs.cuts and inputs.cuts.now)
+            values = (prices, model.lasting_prices(columns)[1][:, 0], columns[:, model.distances[1]])
+            parts.append([field[counted] for field in (member, market, requests.slot, *values)])
+        if not parts:
+            return None, None, None
+        member, market, slot, prices, lasting, measured = map(np.concatenate, zip(*parts, strict=True))
         return (
-            None if fitted.rivals is None else AskedPrices.of(self._markets, member, market, slot, centred),
-            MarketResponse.of(fitted, self.predictor.effects, member, slot, centred) if competes else None,
+            fitted.rivals and AskedPrices(self._markets, *Sums.of_means(member, market, slot, prices)),
+            AskedChains(fitted, *Sums.of_means(member, self._group(member), slot, measured))
+            if model.config.chain
+            else None,
+            MarketResponse.of(fitted, self.predictor.effects, member, slot, lasting) if competes else None,
         )
+
+    def _group(self, member: Indices) -> Indices:
+        """-1 for a series without data, or in a group that the run has not seen."""
+        known = np.concatenate([self.fitted.tree.group, self.cold.coefficients.group if self.cold else [], [-1]])
+        return known[np.minimum(member, len(known) - 1)].astype(np.int64)
 
     def _market(self, keys: pa.Table, member: Indices) -> Indices:
         known = self._member_markets

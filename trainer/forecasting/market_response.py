@@ -1,8 +1,8 @@
 """What rows to forecast sell when the other series of their market change price too.
 
-Beyond the calendar, a series that competes answers to prices as `posterior.markets.rivalry` says, in place of its
+Beyond the calendar, a series that competes answers to regular prices as `posterior.markets.rivalry` says, in place of its
 fitted line, its cross elasticity and its group's response to common moves. Inside the calendar the period effects
-already hold what its market did.
+already hold what its market did. A promotion keeps its fitted terms.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,7 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices
 from trainer.forecasting.periods.effects import Effects
-from trainer.forecasting.rival_prices import Sums, first_of_each
-from trainer.models.terms.price import CROSS_ELASTICITY
+from trainer.forecasting.rival_prices import Sums
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.markets.rivalry import WEAKEST_RESPONSE, Rivalry
 
@@ -36,14 +35,13 @@ class MarketResponse:
 
     @classmethod
     def of(cls, fitted: Fitted, effects: Effects | None, member: Indices, slot: Indices, centred: Floats) -> Self:
-        """From all rows asked about. A series with several rows in a period counts once, at their mean."""
+        """From the centred regular prices of all rows asked about. A series with several rows in a period counts once, at their mean."""
         rivalry = fitted.rivalry
         assert rivalry is not None
         known = member < len(rivalry.market)
         series, slot = member[known], slot[known]
-        by_series, first = Sums.of(series, slot, _moved(rivalry, series, centred[known])), first_of_each(series, slot)
-        means = by_series.total[:-1] / by_series.count[:-1]
-        return cls(fitted, rivalry, effects, by_series, Sums.of(rivalry.market[series[first]], slot[first], means))
+        moved = _moved(rivalry, series, centred[known])
+        return cls(fitted, rivalry, effects, *Sums.of_means(series, rivalry.market[series], slot, moved))
 
     def shift(self, member: Indices, slot: Indices, row_columns: Floats) -> Shift:
         """A rival without a row stands at its recent price."""
@@ -54,28 +52,38 @@ class MarketResponse:
         if not len(rows):
             return shift
         series, slot, row_columns = member[rows], slot[rows], row_columns[rows].astype(np.float64)
-        market, price = rivalry.market[series], row_columns[:, model.elasticity - 1]
+        columns, prices = model.lasting_prices(row_columns)
+        market, price, group = rivalry.market[series], prices[:, 0].copy(), self.fitted.tree.group
         own, count = self.by_series.at(series, slot)
         others = self._recent[market] + self.by_market.at(market, slot)[0] - own / np.maximum(count, 1)
         growth = np.log(np.maximum(others + _moved(rivalry, series, price), 1e-12)) - rivalry.usual_growth[market]
         index = growth / np.minimum(rivalry.mean_relative[market], WEAKEST_RESPONSE)
 
-        cross = model.span(CROSS_ELASTICITY)
-        columns = np.array([model.elasticity, *([] if cross is None else [cross.start])]) - 1
+        # The market's growth is measured from its mean, and so must the prices be whose part it takes over.
+        row_columns[:, columns] = prices - self._usual[group[series]]
+        prices[:, 1:] = row_columns[:, columns[1:]]
         distinct, at = np.unique(series, return_inverse=True)
-        line = self.fitted.records(distinct, ["mean"])["mean"][:, columns + 1][at] * row_columns[:, columns]
+        line = self.fitted.records(distinct, ["mean"])["mean"][:, columns + 1][at] * prices
         mean = rivalry.log_appeal(series, price) - rivalry.diversions[market] * growth - line.sum(axis=1)
         variance = (rivalry.elasticity_sd[market] * index) ** 2
-        if self.effects is not None:
+        if self.effects is not None and not model.config.chain:
             # A group that is a market's own has answered to that market's index. One that spans markets, as a brand
             # spans stores, keeps its response to its own price, less what a move of all prices would add up to.
-            responses, group, absorbed = self.effects.responses, self.fitted.tree.group, rivalry.absorbed[market]
+            responses, absorbed = self.effects.responses, rivalry.absorbed[market]
             answer, doubt = responses.of_columns(group[series], row_columns, columns)
             in_all = np.bincount(rivalry.market, rivalry.shares * responses.slope[:, columns].sum(axis=1)[group])
             mean -= np.where(absorbed, answer, in_all[market] * index)
             variance -= absorbed * doubt
         shift.mean[rows], shift.variance[rows] = mean, variance
         return shift
+
+    @cached_property
+    def _usual(self) -> Floats:
+        """For each group, how far its regular prices were above its shelf prices on average."""
+        summary = self.fitted.data_summary
+        means = summary.slot_totals.sum(axis=1) / np.maximum(summary.slot_count.sum(axis=1), 1)[:, None]
+        columns, prices = self.fitted.model.lasting_prices(means)
+        return prices - means[:, columns]
 
     @cached_property
     def _recent(self) -> Floats:

@@ -6,8 +6,8 @@ import pyarrow as pa
 from trainer.array_types import Floats, Indices
 from trainer.data.arrow import from_numpy
 from trainer.data.ids import match
-from trainer.posterior.attributes.features import features_of
-from trainer.posterior.attributes.shifts import AttributeEffects, Shift
+from trainer.models.features import features_of
+from trainer.posterior.attributes import AttributeEffects, Shift
 from trainer.posterior.fitted import Fitted
 
 
@@ -15,10 +15,10 @@ class Profiles:
     """Numbered after the hierarchy's nodes, as they are met. A node's own number stands for it without attributes."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self._effects = AttributeEffects.read(fitted.folder)
+        self._effects = AttributeEffects.of(fitted)
         self._features = [] if self._effects is None else features_of(fitted.series, fitted.schema)
         self._first, self._columns = sum(map(len, fitted.tree.labels)), len(fitted.model.columns)
-        self._names = [*fitted.model.levels, *fitted.schema.columns.attributes]
+        self._names = [*fitted.model.levels, *(feature.attribute for feature in self._features)]
         self._numbers: dict[tuple[float, ...], int] = {}
         self._table: Floats = np.zeros((0, 1))  # a row a profile: its node, and then its shift
 

@@ -1,4 +1,4 @@
-"""The rival price index of rows to forecast, from the prices of those same rows."""
+"""What the rivals and the chain of rows to forecast charge, from the prices of those same rows."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,18 +24,18 @@ class Markets:
     def match(self, keys: pa.Table) -> Indices:
         """-1 for a market that the run has not seen, or that `keys` does not name."""
         assert self.fitted.rivals is not None
-        if not set(self.fitted.schema.columns.market) <= set(keys.column_names):
+        if not set(self.fitted.schema.markets) <= set(keys.column_names):
             return np.full(keys.num_rows, -1)
         series = self._index.match(keys)
         return np.where(series >= 0, self.fitted.rivals.market[series], -1)
 
     def extend(self, keys: pa.Table) -> Indices:
         """The markets of some new series. Those that the run has not seen are numbered after its own."""
-        market, names = self.match(keys), self.fitted.schema.columns.market
+        market, names = self.match(keys), self.fitted.schema.markets
         return np.where(market >= 0, market, len(self._recent[0]) + match(keys, keys, names))
 
     def background(self, market: Indices, slot: Indices) -> tuple[Floats, Floats]:
-        """How many series were on sale, and their mean centred log price: in that period, or else lately."""
+        """How many series were on sale, and their mean centred log price and cut: in that period, or else lately."""
         rivals, (recent_count, recent_price) = self.fitted.rivals, self._recent
         assert rivals is not None
         seen = (market >= 0) & (market < len(recent_count))
@@ -43,7 +43,9 @@ class Markets:
         here = (market, np.clip(slot, 0, rivals.count.shape[1] - 1))
         recorded = here[1] == slot
         count = np.where(recorded, rivals.count[here], recent_count[market]) * seen
-        return count, np.where(recorded, rivals.total[here] / np.maximum(count, 1), recent_price[market])
+        return count, np.where(
+            recorded[..., None], rivals.total[here] / np.maximum(count, 1)[..., None], recent_price[market]
+        )
 
     @cached_property
     def _recent(self) -> tuple[Floats, Floats]:
@@ -51,11 +53,11 @@ class Markets:
         total, count = self.fitted.rivals.total, self.fitted.rivals.count
         recent = (count > 0) & (np.cumsum(count[:, ::-1] > 0, axis=1)[:, ::-1] <= RECENT_PERIODS)
         rows = (count * recent).sum(axis=1)
-        return np.round(rows / recent.sum(axis=1)), (total * recent).sum(axis=1) / rows
+        return np.round(rows / recent.sum(axis=1)), (total * recent[..., None]).sum(axis=1) / rows[:, None]
 
     @cached_property
     def _index(self) -> KeyIndex:
-        return KeyIndex(self.fitted.series, self.fitted.schema.columns.market)
+        return KeyIndex(self.fitted.series, self.fitted.schema.markets)
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,15 @@ class Sums:
     @classmethod
     def of(cls, index: Indices, slot: Indices, values: Floats) -> Self:
         cells, at = np.unique(_cell(index, slot), return_inverse=True)
-        total, count = (np.append(np.bincount(at, weights), 0.0) for weights in (values, None))
-        return cls(np.append(cells, np.iinfo(np.int64).max), total, count)
+        total = np.zeros((len(cells) + 1, *values.shape[1:]))
+        np.add.at(total, at, values)
+        return cls(np.append(cells, np.iinfo(np.int64).max), total, np.bincount(at, minlength=len(total)))
+
+    @classmethod
+    def of_means(cls, member: Indices, outer: Indices, slot: Indices, values: Floats) -> tuple[Self, Self]:
+        """By member, and by what holds it. There a member with several rows in a period counts once, at their mean."""
+        own, first = cls.of(member, slot, values), np.unique(_cell(member, slot), return_index=True)[1]
+        return own, cls.of(outer[first], slot[first], (own.total[:-1].T / own.count[:-1]).T)
 
     def at(self, index: Indices, slot: Indices) -> tuple[Floats, Floats]:
         cell = _cell(index, slot)
@@ -81,31 +90,59 @@ class Sums:
 
 @dataclass(frozen=True)
 class AskedPrices:
-    """Centred log prices. A series with several rows in a period counts once, at their mean."""
+    """Centred log prices and cuts."""
 
     markets: Markets
     by_member: Sums
     by_market: Sums
-
-    @classmethod
-    def of(cls, markets: Markets, member: Indices, market: Indices, slot: Indices, centred: Floats) -> Self:
-        by_member = Sums.of(member, slot, centred)
-        first = first_of_each(member, slot)
-        means = by_member.total[:-1] / by_member.count[:-1]
-        return cls(markets, by_member, Sums.of(market[first], slot[first], means))
 
     def index(self, member: Indices, market: Indices, slot: Indices) -> Floats:
         """A rival without a row stands at its market's background price."""
         (own, rows), (total, asked) = self.by_member.at(member, slot), self.by_market.at(market, slot)
         on_sale, background = self.markets.background(market, slot)
         absent = np.maximum(on_sale - asked, 0)
-        rivals = asked + absent - (rows > 0)
-        return (rivals > 0) * (total - own / np.maximum(rows, 1) + absent * background) / np.maximum(rivals, 1)
+        rivals = (asked + absent - (rows > 0))[:, None]
+        others = total - own / np.maximum(rows, 1)[:, None] + absent[:, None] * background
+        return (rivals > 0) * others / np.maximum(rivals, 1)
 
 
-def first_of_each(index: Indices, slot: Indices) -> Indices:
-    """A row of each index and slot, in the order of their `Sums`."""
-    return np.unique(_cell(index, slot), return_index=True)[1]
+@dataclass(frozen=True)
+class AskedChains:
+    """The columns that a store's distance from its chain is measured in."""
+
+    fitted: Fitted
+    by_member: Sums
+    by_group: Sums
+
+    def means(self, member: Indices, group: Indices, slot: Indices, measured: Floats) -> Floats:
+        """A store without a row does as it did in that period or, beyond the calendar, as those with one do.
+
+        Several rows of one series and period are alternatives, in each of which the whole chain moves.
+        """
+        (own, rows), (total, asked) = self.by_member.at(member, slot), self.by_group.at(group, slot)
+        past = recorded_means(self.fitted, group, slot)
+        absent = np.where(
+            np.isnan(past[:, 0]), 0, self.fitted.data_summary.slot_count[group, _inside(self.fitted, slot)]
+        )
+        absent = np.maximum(absent - asked, 0)[:, None]
+        chain = (total + absent * np.nan_to_num(past)) / np.maximum(asked[:, None] + absent, 1)
+        return np.where(
+            ((rows > 0) & (group >= 0))[:, None], chain + measured - own / np.maximum(rows, 1)[:, None], np.nan
+        )
+
+
+def recorded_means(fitted: Fitted, group: Indices, slot: Indices) -> Floats:
+    """The chain's means in fitted periods; NaN for other periods, and for group -1."""
+    summary, inside = fitted.data_summary, _inside(fitted, slot)
+    count = summary.slot_count[group, inside] * (inside == slot) * (group >= 0)
+    return (
+        summary.slot_totals[group, inside][..., fitted.model.distances[1]]
+        / np.where(count > 0, count, np.nan)[..., None]
+    )
+
+
+def _inside(fitted: Fitted, slot: Indices) -> Indices:
+    return np.clip(slot, 0, fitted.data_summary.slot_count.shape[1] - 1)
 
 
 def _cell(index: Indices, slot: Indices) -> Indices:

@@ -24,6 +24,8 @@ class Dimensions:
     groups: int
     slots: int
     rank: int  # of the sketch; 0 in a model without shared effects
+    crossed: int = 0  # effects; see `models.crossing`
+    crossed_columns: int = 0
 
 
 class Tile(struct.PyTreeNode):
@@ -41,6 +43,8 @@ class Tile(struct.PyTreeNode):
     evidence_precision: Float[Array, "series column"]  # Gaussian observations of coefficients, such as experiments
     evidence_value: Float[Array, "series column"]
     pooled: Bool[Array, ""] | None = None  # false for subtotals, which learn from the others and tell them nothing
+    crossed: Int[Array, "series feature"] | None = None  # see `Crossing.effect`
+    crossed_weight: Float[Array, "series feature"] | None = None
 
 
 class Local(struct.PyTreeNode):
@@ -88,6 +92,7 @@ class Broadcast(struct.PyTreeNode):
     scale_mean: Float[Array, " scale"]  # the prior of a series' scales
     scale_precision: Float[Array, " scale"]
     scale_bounds: Float[Array, "2 scale"]
+    crossed: Float[Array, "effect 2 leading"] | None = None  # the effects and their last step; `mean` is without them
 
 
 class Scatter(struct.PyTreeNode):
@@ -124,6 +129,7 @@ class Statistics(struct.PyTreeNode):
     elbo: Float[Array, ""]
     movement: Float[Array, " column"]  # sum of fourth powers of moves, in posterior sds
     series: Float[Array, ""]
+    crossed: Float[Array, "effect leading message"] | None = None  # score, then precision; from a visit, by series
 
 
 class States(struct.PyTreeNode):

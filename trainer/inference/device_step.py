@@ -85,6 +85,8 @@ def make_reduction(mesh: Mesh) -> Callable[[Statistics], Statistics]:
 def no_statistics(dimensions: Dimensions, devices: int) -> Statistics:
     groups, columns, scales = dimensions.groups, dimensions.columns, dimensions.dynamics.n_scales
 
+    width = dimensions.crossed_columns
+
     def zeros(*shape: int) -> Array:
         return np.zeros((devices, *shape), np.float32)  # type: ignore[return-value]
 
@@ -98,6 +100,7 @@ def no_statistics(dimensions: Dimensions, devices: int) -> Statistics:
         elbo=zeros(),
         movement=zeros(columns),
         series=zeros(),
+        crossed=zeros(dimensions.crossed, width, 1 + width) if width else None,
     )
 
 
@@ -116,7 +119,7 @@ def _step(
 
     if (pooled := block.pooled) is not None:
         sent = jax.tree.map(lambda part: jax.vmap(jnp.where, (0, 0, None))(pooled, part, 0.0), sent)
-    located = {"precision": None, "score": None, "slots": None}
+    located = {"precision": None, "score": None, "slots": None, "crossed": None}
     added = jax.tree.map(
         lambda total, part: total + part.sum(axis=0), totals.replace(**located), sent.replace(**located)
     )
@@ -126,4 +129,8 @@ def _step(
     )
     if totals.slots is not None:
         added = added.replace(slots=totals.slots.at[0, block.group[:, None], block.slots].add(sent.slots))
+    if totals.crossed is not None and block.crossed_weight is not None:
+        powers = jnp.where(jnp.arange(totals.crossed.shape[-1]) == 0, 1.0, block.crossed_weight[..., None, None])
+        messages = block.crossed_weight[..., None, None] * powers * sent.crossed[:, :, None]
+        added = added.replace(crossed=totals.crossed.at[0, block.crossed].add(messages))
     return local, added, marginals

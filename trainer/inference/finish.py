@@ -10,8 +10,8 @@ from trainer.array_types import Floats
 from trainer.inference.arrays import Marginals, States
 from trainer.inference.batching.placement import aligned_zeros
 from trainer.inference.problem import Problem
-from trainer.inference.result import EffectPosterior, NodePosterior, SeriesPosterior, SharedPosterior
-from trainer.inference.shared.step import Shared, factorise
+from trainer.inference.result import CrossedPosterior, EffectPosterior, NodePosterior, SeriesPosterior, SharedPosterior
+from trainer.inference.shared.step import Shared, factorise, nodes_of
 from trainer.inference.shared.tree import solve_tree
 from trainer.inference.svi import Engine, TrainState
 
@@ -36,14 +36,15 @@ def finish(engine: Engine, state: TrainState) -> tuple[SharedPosterior, Iterator
         levels=levels,
         group_factor=factor,
         effects=effects and EffectPosterior(effects.mean, effects.variance, effects.factor),
+        crossed=shared.crossed and CrossedPosterior(shared.crossed.mean, shared.crossed.covariance),
     )
     return posterior, _series(engine, state.replace(shared=shared.replace(factor=factor, effects=effects)))
 
 
 def _average_over_spreads(problem: Problem, shared: Shared) -> tuple[NodePosterior, ...]:
     """With few groups their spread is poorly known. Solve the tree over a Latin hypercube of its posterior."""
-    hyper = shared.hyper.astype(np.float64)
-    centre = solve_tree(problem.prior, hyper, problem.tree, shared.group_precision, shared.group_shift)
+    hyper, nodes = shared.hyper.astype(np.float64), nodes_of(problem, shared)
+    centre = solve_tree(problem.prior, hyper, nodes, shared.group_precision, shared.group_shift)
     covariances = [level.covariance for level in centre]
     if len(centre) > 1 and len(hyper):
         quantiles = np.tile(ndtri((np.arange(SPREAD_DRAWS) + 0.5) / SPREAD_DRAWS), (len(hyper), 1))
@@ -53,7 +54,7 @@ def _average_over_spreads(problem: Problem, shared: Shared) -> tuple[NodePosteri
         )
         covariances = [np.zeros_like(covariance) for covariance in covariances]
         for draw in draws:
-            solved = solve_tree(problem.prior, draw, problem.tree, shared.group_precision, shared.group_shift)
+            solved = solve_tree(problem.prior, draw, nodes, shared.group_precision, shared.group_shift)
             for total, level, central in zip(covariances, solved, centre, strict=True):
                 miss = level.mean - central.mean
                 total += (level.covariance + miss[:, :, None] * miss[:, None, :]) / SPREAD_DRAWS
@@ -61,15 +62,19 @@ def _average_over_spreads(problem: Problem, shared: Shared) -> tuple[NodePosteri
 
 
 def _series(engine: Engine, state: TrainState) -> Iterator[SeriesPosterior]:
-    """Add to each covariance what the series' mean varies with hyperparameters (Kass and Steffey's correction)."""
+    """Add to each covariance what the series' mean varies with hyperparameters (Kass and Steffey) and crossed effects."""
     positions, slopes = engine.problem.prior.covariance_slopes(-1, state.shared.hyper.astype(np.float64))
     root = np.linalg.cholesky(state.shared.hyper_covariance[np.ix_(positions, positions)])
     slopes = np.einsum("jab,jl->bal", slopes, root).astype(np.float32)
     at = engine.problem.prior.slope
     slope_sd = np.float32(0 if at is None else np.sqrt(state.shared.hyper_covariance[at, at]))
+    crossing, crossed = engine.problem.crossing, state.shared.crossed
     for index, marginals in engine.marginals(state):
         to_spreads = marginals.pull @ np.tensordot(marginals.score, slopes, axes=1)
         sensitivity = np.concatenate([to_spreads, slope_sd * marginals.slope_response[..., None]], axis=-1)
+        if crossing is not None and crossed is not None:
+            root = factorise(crossing.doubt(crossed.covariance, index), crossed.mean.shape[1]).astype(np.float32)
+            sensitivity = np.concatenate([sensitivity, marginals.pull[..., : root.shape[1]] @ root], axis=-1)
         yield SeriesPosterior(
             index=index,
             mean=np.asarray(marginals.mean),

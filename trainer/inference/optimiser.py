@@ -14,6 +14,7 @@ class Parameters(NamedTuple):
     mean: Any
     effects: Any  # None in a model without them
     hyper: Any
+    crossed: Any = None
 
 
 class GainState(NamedTuple):
@@ -55,13 +56,16 @@ def scale_by_gain(adapt: Callable[[Array, Array, Array], Array]) -> optax.Gradie
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
 
 
+LABELS = Parameters("mean", "effects", "hyper", "mean")
 OPTIMISER = optax.partition(
     {
         "mean": optax.chain(scale_by_gain(restrain), optax.clip(2.0)),
         "effects": optax.chain(scale_by_gain(restrain), optax.clip(1.0)),
         "hyper": optax.chain(scale_by_gain(secant), optax.clip(1.5)),
     },
-    lambda parameters: Parameters("mean", None if parameters.effects is None else "effects", "hyper"),  # type: ignore[arg-type]
+    lambda parameters: Parameters._make(
+        None if part is None else label for label, part in zip(LABELS, parameters, strict=True)
+    ),  # type: ignore[arg-type]
 )
 
 

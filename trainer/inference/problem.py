@@ -1,6 +1,6 @@
 """All that the engine knows of a model: sizes and arrays derived from its declaration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from trainer.array_types import Floats, Indices
 from trainer.inference.arrays import Dimensions
 from trainer.inference.shared.effects import choose_rank
 from trainer.inference.shared.tree import Nodes
+from trainer.models.crossing import Crossing
 from trainer.models.observations import Observations
 from trainer.models.prior import Prior, build_prior
 
@@ -20,6 +21,7 @@ class Problem:
     slot_columns: Floats
     group_sizes: Indices
     trend: tuple[Floats, Floats] | None  # see `SharedEffect.trend`
+    crossing: Crossing | None = None
 
 
 def build_problem(observations: Observations, rank: int | None = None) -> Problem:
@@ -44,5 +46,7 @@ def build_problem(observations: Observations, rank: int | None = None) -> Proble
     dimensions = Dimensions(
         model.row_likelihood, model.dynamics, columns, prior.pooled_columns, len(sizes), slots, min(rank, slots)
     )
+    if (crossing := observations.crossing) is not None:
+        dimensions = replace(dimensions, crossed=len(crossing.source), crossed_columns=prior.crossed_columns)
     trend = None if model.effect is None else model.effect.trend(slots)
-    return Problem(dimensions, prior, tree, model.slot_columns(np.arange(slots)), sizes, trend)
+    return Problem(dimensions, prior, tree, model.slot_columns(np.arange(slots)), sizes, trend, crossing)

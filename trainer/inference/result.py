@@ -32,12 +32,21 @@ class EffectPosterior:
 
 
 @dataclass(frozen=True)
+class CrossedPosterior:
+    """The effects of stores and attributes on the first coefficients; see `models.crossing`."""
+
+    mean: Floats  # effect x column
+    covariance: Floats
+
+
+@dataclass(frozen=True)
 class SharedPosterior:
     hyper_mean: Floats  # on the unconstrained scale of `Prior`
     hyper_covariance: Floats
     levels: tuple[NodePosterior, ...]  # from the top down to the groups
     group_factor: Floats  # group x column x pooled: a group's mean loads on the last of its factors alone
     effects: EffectPosterior | None
+    crossed: CrossedPosterior | None = None
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,14 @@ from trainer.models.likelihoods import LIKELIHOODS
 from trainer.models.model import Model, SharedEffect
 from trainer.models.subjects import OFFERS, SALES, Subject
 from trainer.models.terms import price
-from trainer.models.terms.base import Spread, Term, pooled, unpooled
+from trainer.models.terms.base import Spread, Term, by_group, common, pooled, unpooled
 from trainer.models.terms.covariates import covariate
 from trainer.models.terms.level import baseline, random_walk, trend
 
 MAX_COLUMNS = 600
 ELASTICITY_PRIOR = {"elasticity_mean": -2.0, "elasticity_sd": 1.0}  # at the top; `options` has its spreads
+CROSS_SPREAD = 0.25
+LOCAL_COVARIATES = 4  # the first numbers and flags, whose distance from the chain is fitted too
 SEASONAL_DAYS = 640  # with less, few weeks of the year are seen twice and a season cannot be told from a drift
 
 
@@ -70,7 +72,8 @@ def purchase(config: ModelConfig, schema: Schema) -> Model:
     terms = (baseline(0.0, 5.0, pooled(1.0, 0)), price.linear_price(schema.typical_price), *_covariates(schema, 0))
     notes = ("Customers cross the hierarchy, so products are pooled as one group.",) if schema.columns.hierarchy else ()
     budgets = SharedEffect("customer", Spread(1.0))
-    return Model(config, terms, (), LIKELIHOODS["bernoulli"], budgets, subject=OFFERS, notes=notes)
+    crossed = tuple(schema.survey.crossed if schema.survey else ())
+    return Model(config, terms, (), LIKELIHOODS["bernoulli"], budgets, subject=OFFERS, notes=notes, crossed=crossed)
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,7 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
     config = options.fill_defaults(config, **ELASTICITY_PRIOR, interactions=[])
     config = options.fill_defaults(config, **dict.fromkeys(options.OWN_TERMS, True))
     config = options.fill_defaults(config, **dict.fromkeys((*options.SEASONS, "period_effects"), False))
-    levels = tuple(schema.columns.hierarchy)
+    levels = tuple(schema.levels)
     depth = len(levels)
     likelihood, notes = options.choose_likelihood(config, schema)
     unit = schema.typical_units if likelihood.scale_free else 1.0
@@ -118,23 +121,20 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
     terms = [baseline(float(np.log(schema.typical_units / unit)), 5.0, pooled(1.0, depth))]
     if config.baseline_sd is not None:
         terms = [baseline(0.0, 0.0, unpooled(Spread(config.baseline_sd, learned=False), depth))]
-    if schema.has_price:
-        assert config.elasticity_mean is not None and config.elasticity_sd is not None
-        terms.append(
-            price.elasticity(config.elasticity_mean, config.elasticity_sd, options.elasticity_spreads(config, levels))
-        )
-    if schema.columns.market:
-        if not schema.has_price:
-            raise InputError("data.columns.market needs prices. Set data.columns.price, or remove it.")
-        terms.append(price.cross_elasticity(depth))
-    config = options.fill_defaults(config, promotions=schema.columns.regular_price is not None)
-    if config.promotions and not schema.has_price:
-        raise InputError("model.promotions needs prices. Set data.columns.price, or remove it.")
-    terms += price.promotion(depth) if config.promotions else []
-    terms += price.control(depth) if schema.columns.instruments else []
+    if schema.columns.regular_price is not None:
+        config = options.fill_defaults(config, promotions=True)
+    terms += _price_terms(config, schema)
     covariates, seasons = _covariates(schema, depth), options.season_terms(config, schema, depth)
     terms += [*covariates, *options.interaction_terms(config, covariates, schema, depth), *seasons]
+    if config.chain and schema.survey:
+        numbers = [term.name for term in covariates if len(term.columns) == 1][:LOCAL_COVARIATES]
+        terms += [price.local(t, depth) for t in terms if t.name in (price.ELASTICITY, price.PROMOTION, *numbers)]
     assert schema.calendar is not None
+    if config.elasticity_drift and schema.has_price:
+        terms.append(price.elasticity_drift(schema.calendar, terms[1].spreads))
+        terms += (
+            [price.history_bias(schema.calendar, terms[1].spreads)] if schema.survey and schema.survey.tested else []
+        )
     states = [dynamics.shocks()] if config.shocks else []
     if config.level and config.level_every is not None:
         terms.append(random_walk(schema.calendar, config.level_every, depth))
@@ -151,9 +151,32 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
         cause = "No row has zero units (data.zeros)" if schema.zeros_omitted else "Periods without a sale have no price"
         notes += (f"{cause}, so rows are fitted given that something sold. Forecasts are of demand, zeros included.",)
     config = replace(config, likelihood=likelihood.name)
-    return Model(
-        config, tuple(terms), levels, likelihood, effect, unit, notes=notes, dynamics=own, given_sale=given_sale
-    )
+    if config.chain and schema.survey:
+        notes += (
+            f"Series with one {' and '.join(config.chain)} share their prices, so they are fitted as a chain: an "
+            "elasticity is the response to a move in all its stores (model.chain).",
+        )
+    crossed = tuple(schema.survey.crossed if schema.survey else ())
+    return Model(config, tuple(terms), levels, likelihood, effect, unit, SALES, notes, own, given_sale, crossed)
+
+
+def _price_terms(config: ModelConfig, schema: Schema) -> list[Term]:
+    """The elasticity comes first, since it may be correlated with the baseline."""
+    if not schema.has_price:
+        needing = {"data.columns.market": schema.markets, "model.promotions": config.promotions}
+        for key in filter(needing.get, needing):
+            raise InputError(f"{key} needs prices. Set data.columns.price, or remove it.")
+        return []
+    assert config.elasticity_mean is not None and config.elasticity_sd is not None
+    depth, spreads = len(schema.levels), options.elasticity_spreads(config, tuple(schema.levels))
+    terms = [price.elasticity(config.elasticity_mean, config.elasticity_sd, spreads)]
+    if schema.markets:
+        # A product's stores meet the same rivals, and its period effects would otherwise hide how it differs.
+        of_rivals = by_group(CROSS_SPREAD, depth) if config.chain else common(depth)
+        terms += price.rivals(of_rivals, cuts=bool(config.promotions and schema.survey))
+    terms += price.promotion(depth) if config.promotions else []
+    terms += price.control(depth) if schema.columns.instruments else []
+    return terms
 
 
 def _covariates(schema: Schema, depth: int) -> list[Term]:

@@ -18,7 +18,7 @@ from trainer.models.likelihoods.base import Likelihood
 from trainer.models.likelihoods.truncation import GivenSale
 from trainer.models.subjects import SALES, Subject
 from trainer.models.terms.base import NO_SPREAD, Inputs, Spread, Term
-from trainer.models.terms.price import ELASTICITY
+from trainer.models.terms.price import CROSS_ELASTICITY, CROSS_GAP, ELASTICITY, PROMOTION, local_name
 
 TREND_WAVES = 16
 
@@ -56,6 +56,7 @@ class Model:
     notes: tuple[str, ...] = ()  # choices made from the data, for the log
     dynamics: Dynamics = Dynamics()
     given_sale: bool = False  # only rows with a sale are fitted
+    crossed: tuple[str, ...] = ()  # columns that describe series and cross the hierarchy; see `crossing`
 
     def __post_init__(self) -> None:
         ordered = sorted(self.terms, key=lambda term: (term.by_slot is not None, term.by_row is not None))
@@ -98,6 +99,43 @@ class Model:
 
     def row_columns(self, inputs: Inputs) -> Floats:
         return _side_by_side([term.by_row(inputs) for term in self.terms if term.by_row], len(inputs.slot))
+
+    def row_column(self, name: str) -> int | None:
+        """Where a term of one column stands among the columns by row."""
+        span = self.span(name)
+        return None if span is None else span.start - 1
+
+    @cached_property
+    def distances(self) -> tuple[Indices, Indices]:
+        """Among the columns by row: those that hold a store's distance from its chain, and those that they measure."""
+        pairs = [(self.row_column(t.name), self.row_column(t.distance_of)) for t in self.terms if t.distance_of]
+        own, measured = np.array(pairs, np.intp).reshape(-1, 2).T
+        return own, measured
+
+    @property
+    def planned_columns(self) -> int:
+        """How many columns by row come before those that only tell a store from its chain, or the past from the future."""
+        planned = (t for t in self.terms if t.by_row and t.distance_of is None and t.part_of != ELASTICITY)
+        return sum(len(term.columns) for term in planned)
+
+    def fill_distances(self, row_columns: Floats, chain: Floats) -> None:
+        """`chain` holds the chain's mean of the measured columns in each row, or NaN where that is not known."""
+        own, measured = self.distances
+        row_columns[:, own] = np.nan_to_num(row_columns[:, measured] - chain)
+
+    def lasting_prices(self, row_columns: Floats) -> tuple[Indices, Floats]:
+        """The columns by row that hold prices, the series' own first, and their values without any promotion."""
+        pairs = [
+            (ELASTICITY, PROMOTION),
+            (CROSS_ELASTICITY, CROSS_GAP),
+            (local_name(ELASTICITY), local_name(PROMOTION)),
+        ]
+        found = [(at, self.row_column(cut)) for name, cut in pairs if (at := self.row_column(name)) is not None]
+        columns = np.array([at for at, _ in found])
+        values = row_columns[:, columns].astype(np.float64)
+        if all(cut is not None for _, cut in found):
+            values -= row_columns[:, [cut for _, cut in found]]
+        return columns, values
 
     def slot_columns(self, slots: Indices) -> Floats:
         return _side_by_side([term.by_slot(slots) for term in self.terms if term.by_slot], len(slots))

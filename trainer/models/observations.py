@@ -1,6 +1,6 @@
 """A panel as a model sees it: what the engine and the NumPyro program are both fitted to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,16 +9,20 @@ from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.calendar import Calendar
-from trainer.data.hierarchy import Tree
+from trainer.data.hierarchy import Tree, build_tree
 from trainer.data.panel import Panel, Rows
 from trainer.models.absence import FACTS, Absence, Sales, find_absence, surprise_of
+from trainer.models.crossing import Crossing
 from trainer.models.evidence import Evidence
+from trainer.models.experiments import Tested
 from trainer.models.model import Model
 from trainer.models.pricing.first_stage import FirstStage, Priced
 from trainer.models.pricing.promotions import cuts_of, dip_periods, regular_prices, window_of
-from trainer.models.pricing.rivals import RivalPrices
+from trainer.models.pricing.rivals import RivalPrices, own_prices
+from trainer.models.prior import build_prior
 from trainer.models.terms.base import Inputs
 from trainer.models.terms.price import CONTROL
+from trainer.parallel import in_order
 
 VALUES_AT_ONCE = 1 << 21  # rows x columns: enough to amortise a read, too few to matter to a memory budget
 
@@ -55,6 +59,8 @@ class Observations:
     all_price_totals: Floats | None = None  # `price_totals` summed over processes, when there are several
     closed: Mask | None = None  # group x slot: nothing sold, and not by chance
     first_stage: FirstStage | None = None
+    experiments: Tested | None = None  # `evidence` holds those of series
+    chain: Floats | None = None  # group x slot x column: the means that `Model.fill_distances` takes
 
     @property
     def slots(self) -> int:
@@ -71,12 +77,15 @@ class Observations:
         if self.first_stage is not None:
             own = np.searchsorted(self.panel.facts.index, series)
             inputs = replace(inputs, controls=self.first_stage.columns(own, self._priced(rows, inputs, counts)))
+        columns = self.model.row_columns(inputs)
+        if self.chain is not None:
+            self.model.fill_distances(columns, self.chain[self.tree.group[rows.series], rows.slot])
         return ModelRows(
             counts=counts,
             slot=rows.slot,
             units=rows.units / np.float32(self.model.unit),
             log_price=rows.log_price,
-            columns=self.model.row_columns(inputs),
+            columns=columns,
             offset=_offset(rows, self.panel.schema.calendar),
             censored=rows.stockout,
             absence=absence,
@@ -108,11 +117,14 @@ class Observations:
                 rows = rows.of(~dropped)
         centre = np.repeat(facts.mean_log_price[own].astype(np.float32), counts)
         inputs = Inputs(rows.slot, rows.log_price, centre, rows.covariates)
+        cut = _cut(rows)
         if self.rivals is not None and rows.log_price is not None:
-            inputs = replace(inputs, rival_index=self.rivals.index(rows.series, rows.slot, rows.log_price - centre))
-        if rows.log_regular_price is not None and rows.log_price is not None and calendar is not None:
-            cut = rows.log_price - rows.log_regular_price
+            prices = own_prices(rows.log_price - centre, cut)
+            inputs = replace(inputs, rivals=self.rivals.index(rows.series, rows.slot, prices))
+        if cut is not None and calendar is not None:
             inputs = replace(inputs, cuts=cuts_of(rows.series, rows.slot, cut, dip_periods(calendar)))
+        if self.evidence is not None:
+            inputs = replace(inputs, tested=self.evidence.tested[rows.series])
         return rows, inputs, counts, absence
 
     def _priced(self, rows: Rows, inputs: Inputs, counts: Indices) -> Priced:
@@ -159,15 +171,38 @@ class Observations:
         facts, totals = self.panel.facts, np.zeros((2, (self.tree.group.max() + 1) * self.slots), np.float32)
         for series in self.own_chunks():
             rows, own = self.panel.rows.take(series), np.searchsorted(facts.index, series)
-            first, counts = int(self.tree.group[series].min()), facts.n_obs[own]
-            cell = np.repeat((self.tree.group[series] - first).astype(np.int64) * self.slots, counts) + rows.slot
-            zero = rows.units == 0
+            counts, zero = facts.n_obs[own], rows.units == 0
             rate = np.repeat(facts.total_units[own] / counts / self._item, counts)[zero] * _exposure(rows)[zero]
-            for total, sums in zip(
-                totals, (np.bincount(cell[~zero]), np.bincount(cell[zero], surprise_of(rate))), strict=True
-            ):
-                total[first * self.slots :][: len(sums)] += sums
+            surprise = np.zeros(len(zero))
+            surprise[zero] = surprise_of(rate)
+            add_by_slot(totals, self.tree.group[rows.series], rows.slot, self.slots, (~zero, surprise))
         return totals.reshape(2, -1, self.slots)
+
+    def rival_prices(self, chunks: Iterable[Indices]) -> RivalPrices:
+        """The totals over some of this process's series."""
+        market, facts = build_tree(self.panel.series, self.panel.schema.markets).group, self.panel.facts
+        sums = np.zeros((3, (market.max() + 1) * self.slots))
+        for series in chunks:
+            rows, own = self.read(series), np.searchsorted(facts.index, series)
+            assert rows.log_price is not None
+            prices = own_prices(rows.log_price - np.repeat(facts.mean_log_price[own], facts.n_obs[own]), _cut(rows))
+            add_by_slot(sums, market[rows.series], rows.slot, self.slots, (None, *prices.T))
+        grid = sums.T.reshape(-1, self.slots, len(sums))
+        return RivalPrices(market, grid[..., 1:], grid[..., 0])
+
+    def chain_totals(self) -> Floats:
+        """For each group and slot, this process's rows and then their sums of the columns that distances measure."""
+        measured, group = self.model.distances[1], self.tree.group
+        sums = np.zeros((1 + len(measured), (group.max() + 1) * self.slots))
+        for series, rows in in_order(lambda series: (series, self.of(series)), self.own_chunks()):
+            values = (None, *rows.columns.T[measured])
+            add_by_slot(sums, np.repeat(group[series], rows.counts), rows.slot, self.slots, values)
+        return sums.T.reshape(-1, self.slots, len(sums))
+
+    @cached_property
+    def crossing(self) -> Crossing | None:
+        used = self.model.crossed and build_prior(self.model).crossed_columns
+        return Crossing.of(self.panel.series, self.panel.schema, self.tree) if used else None
 
     def drift_totals(self) -> Floats:
         """The sums whose ratio is the change of log price over the calendar, along a line that all series share."""
@@ -207,6 +242,19 @@ class Observations:
         facts = self.panel.facts
         chunk = np.cumsum(facts.n_obs, dtype=np.int64) * (1 + self.row_width) // VALUES_AT_ONCE
         yield from (part for part in np.split(facts.index, np.flatnonzero(np.diff(chunk)) + 1) if len(part))
+
+
+def add_by_slot(sums: Floats, member: Indices, slot: Indices, slots: int, values: Iterable[Floats | None]) -> None:
+    """Add rows' values to `sums`, which is value x (member x slot). None counts the rows."""
+    first = int(member.min())
+    cell = (member - first).astype(np.int64) * slots + slot
+    for total, weights in zip(sums, values, strict=True):
+        found = np.bincount(cell, weights)
+        total[first * slots :][: len(found)] += found
+
+
+def _cut(rows: Rows) -> Floats | None:
+    return None if rows.log_regular_price is None or rows.log_price is None else rows.log_price - rows.log_regular_price
 
 
 def _exposure(rows: Rows) -> Floats:

@@ -46,6 +46,11 @@ def has_dynamics(config: ModelConfig) -> bool:
     return any(getattr(config, key) is not False for key in OWN_TERMS)
 
 
+def pools_series(config: ModelConfig) -> bool:
+    """Whether elasticities differ down to the series by learned amounts, so that a level can be added."""
+    return config.elasticity_level == "series" and config.elasticity_spreads is None
+
+
 def choose_likelihood(config: ModelConfig, schema: Schema) -> tuple[Likelihood, tuple[str, ...]]:
     """The likelihood, and a note if the data chose an unusual one."""
     if config.likelihood == "bernoulli":

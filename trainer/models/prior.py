@@ -1,5 +1,6 @@
 """A model's prior as arrays, with its learned spreads in one unconstrained vector of hyperparameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from trainer.array_types import Floats, Mask
 from trainer.models.dynamics import DISPERSION, Scale
 from trainer.models.model import Model
-from trainer.models.terms.base import Spread
+from trainer.models.terms.base import NO_SPREAD, Spread
 
 LOG_SPREAD_SD = 1.0  # of the log-normal prior on a learned spread: wide, yet it keeps the spread off zero
 LOG_SCALE_SPREAD = float(np.log(0.5))
@@ -18,6 +19,8 @@ FIRM_SPREAD_SD = 0.5  # for the sizes of states and spikes: where there are none
 MIN_SCALE_SPREAD = 0.1  # a smaller one changes no interval, and takes many epochs to settle
 MAX_DISPERSION_SPREAD = 2.0  # a factor of 50 either way covers 95% of series
 MAX_STATE_SPREAD = 1.0  # wider, the size of a state that is not there would rest on the few series that seem to have it
+CROSSED_COLUMNS = 16  # a device sums a matrix of this size for every store or value
+CROSSED_SHARE = 0.5  # the prior median of a crossed spread, over that of the spread between series
 FIXED = -1
 
 
@@ -55,10 +58,14 @@ class Prior:
     hyper_mean: Floats  # each has an independent Normal prior
     hyper_sd: Floats
     hyper_bounds: Floats  # the lowest and the highest that SVI lets each take
+    crossed: tuple[Spreads, ...] = ()  # of the effects of each crossed column
 
     def covariance(self, level: int, hyper: Floats) -> Floats:
-        """Sigma: how children vary around their parent at a level. Level -1 is the series'."""
-        sd = self.levels[level].at(hyper)
+        """Sigma: how children vary around their parent at a level. Level -1 is the series'.
+
+        The crossed columns count as further levels after it.
+        """
+        sd = self._spreads(level).at(hyper)
         covariance = np.diag(sd**2)
         if self._correlates(level):
             covariance[0, 1] = covariance[1, 0] = np.tanh(hyper[self.correlation]) * sd[0] * sd[1]
@@ -66,7 +73,7 @@ class Prior:
 
     def covariance_slopes(self, level: int, hyper: Floats) -> tuple[NDArray[np.int64], Floats]:
         """The hyperparameters that a level's Sigma depends on, and its derivative in each."""
-        index, covariance = self.levels[level].index, self.covariance(level, hyper)
+        index, covariance = self._spreads(level).index, self.covariance(level, hyper)
         positions = np.unique(index[index != FIXED])
         scaled = (index == positions[:, None])[:, :, None] * covariance
         slopes = scaled + scaled.mT
@@ -85,6 +92,14 @@ class Prior:
             hyper[baseline] += np.log(widening)
             hyper[self.correlation], hyper[self.slope] = np.arctanh(np.tanh(hyper[self.correlation]) / widening), 0.0
         return hyper
+
+    @property
+    def crossed_columns(self) -> int:
+        """How many of the first coefficients have crossed effects."""
+        return int(np.flatnonzero(self.crossed[0].varies).max(initial=-1)) + 1 if self.crossed else 0
+
+    def _spreads(self, level: int) -> Spreads:
+        return self.levels[level] if level < len(self.levels) else self.crossed[level - len(self.levels)]
 
     def _correlates(self, level: int) -> bool:
         return self.correlation is not None and level in (-1, len(self.levels) - 1)
@@ -133,6 +148,11 @@ def build_prior(model: Model) -> Prior:
         fixed = [term.spreads[depth].value for term in model.terms for _ in term.columns]
         levels.append(Spreads(np.array(index), np.array(fixed)))
 
+    crossed = []
+    for name in model.crossed:
+        places = [place(f"spread[{name}, {column}]", spread) for column, spread in _crossed_spreads(model)]
+        crossed.append(Spreads(np.array(places), np.zeros(len(places))))
+
     effect = correlation = slope = None
     if model.effect is not None:
         name, spread, drift = model.effect.name, model.effect.spread, model.effect.drift
@@ -177,14 +197,26 @@ def build_prior(model: Model) -> Prior:
         hyper_mean=numbers[0],
         hyper_sd=numbers[1],
         hyper_bounds=numbers[2:],
+        crossed=tuple(crossed),
     )
+
+
+def _crossed_spreads(model: Model) -> Iterator[tuple[str, Spread]]:
+    """A store or an attribute may explain part of how series differ in their baseline, prices and first covariates."""
+    for term, span in zip(model.terms, model.spans, strict=True):
+        own = term.spreads[-1]
+        varies = (
+            own.learned and term.by_slot is None and not (term.hidden or term.tied) and span.stop <= CROSSED_COLUMNS
+        )
+        for column in term.columns:
+            yield column, Spread(CROSSED_SHARE * own.value) if varies else NO_SPREAD
 
 
 def in_user_units(model: Model, prior: Prior, hyper: Floats) -> Floats:
     """Hyperparameter x value, as users read them. A numeric covariate's spreads are per unit of it."""
     at = np.arange(len(hyper))[:, None]
     values = np.select([at == prior.correlation, at == prior.slope], [np.tanh(hyper), hyper], np.exp(hyper))
-    for spreads in prior.levels:
+    for spreads in (*prior.levels, *prior.crossed):
         for term, span in zip(model.terms, model.spans, strict=True):
             if len(term.columns) == 1 and term.to_user is not None and spreads.index[span.start] != FIXED:
                 values[spreads.index[span.start]] *= term.to_user[0, 0]

@@ -16,8 +16,12 @@ from trainer.inference.result import Result, SeriesPosterior
 from trainer.models.observations import Observations
 from trainer.parallel import in_order
 from trainer.posterior import tables
+from trainer.posterior.attributes import attributes_table
+from trainer.posterior.averages import level_table
 from trainer.posterior.components import component_tables, wanted_by_default
-from trainer.posterior.markets.export import write_market_sums, write_markets
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.markets import rivalry
+from trainer.posterior.markets.estimate import Estimates
 from trainer.posterior.pricing_notes import pricing_warnings
 from trainer.posterior.storage import files
 from trainer.posterior.storage.data_summary import OwnSummary
@@ -43,7 +47,6 @@ class Exporter:
         path = self.folder / "posterior" / f"series-{part or 0:05d}.npy"
         self.write_records(path, Recorder(self.observations, self.data_summary, self.result))
         write_recent(path.parent, part or 0, self.observations)
-        write_market_sums(path, part or 0, self.observations, self.result.shared)
         return path
 
     def write_tables(self, path: Path, part: int | None) -> dict[str, int]:
@@ -61,7 +64,7 @@ class Exporter:
                     counts[flag.label] += int(np.count_nonzero(records["flags"] & flag.value))
         return counts
 
-    def write_shared(self) -> None:
+    def write_shared(self, markets: Estimates | None) -> None:
         """Call it when `write_tables` has ended on every process."""
         folder, observations = self.folder / "posterior", self.observations
         files.write_arrays(folder / "shared.npz", self.result.shared)
@@ -70,7 +73,14 @@ class Exporter:
             files.write_arrays(folder / "rivals.npz", observations.rivals)
         if observations.panel.series.num_columns:
             write_table(observations.panel.series, folder / "series")
-        for name, parts in self.shared_tables().items():
+        if markets is not None:
+            files.write_arrays(folder / rivalry.FILE, markets.rivalry)
+
+    def write_tables_shared(self, fitted: Fitted, markets: Estimates | None) -> None:
+        """`fitted` reads what `write_shared` wrote."""
+        others = {} if markets is None else {"markets": [markets.table]}
+        others |= {"attributes": [attributes_table(fitted)]} if fitted.schema.columns.attributes else {}
+        for name, parts in (self.shared_tables(fitted) | others).items():
             with TableWriter(self.folder / "tables" / name, self.format) as writer:
                 for part in parts:
                     writer.write(part)
@@ -108,13 +118,14 @@ class Exporter:
             for table in component_tables(observations, self.result.shared.effects, records, paths):
                 yield "components", table
 
-    def shared_tables(self) -> dict[str, Iterable[pa.Table]]:
+    def shared_tables(self, fitted: Fitted) -> dict[str, Iterable[pa.Table]]:
         observations, shared = self.observations, self.result.shared
+        hierarchy = fitted.schema.columns.hierarchy  # in a chain, levels such as regions cross the fitted ones
+        across = [hierarchy[: at + 1] for at, name in enumerate(hierarchy) if name not in fitted.model.levels]
         return {
             "period_effects": tables.period_effect_tables(observations, shared),
-            "groups": [tables.groups_table(observations, shared)],
+            "groups": [tables.groups_table(observations, shared), *(level_table(fitted, path) for path in across)],
             "hyperparameters": [tables.hyperparameters_table(tables.hyperparameter_rows(observations, shared))],
-            **write_markets(self.folder / "posterior", observations, shared),
         }
 
     def warnings(self, flags: Mapping[str, int]) -> list[str]:

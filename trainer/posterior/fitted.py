@@ -35,7 +35,8 @@ def names_of(model: Model) -> dict[str, list[str]]:
 
 def model_config(manifest: dict[str, Any]) -> ModelConfig:
     """Terms that did not exist when a run was written are off."""
-    return ModelConfig(**dict.fromkeys(("shocks", "outliers", "promotions"), False) | manifest["identity"]["model"])
+    off = dict.fromkeys(("shocks", "outliers", "promotions", "elasticity_drift"), False) | {"chain": []}
+    return ModelConfig(**off | manifest["identity"]["model"])
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Fitted:
     @property
     def market_names(self) -> list[str]:
         """The columns that tell markets apart."""
-        return list(self.schema.columns.market or self.model.levels)
+        return list(self.schema.markets or self.model.levels)
 
     @cached_property
     def rivalry(self) -> rivalry.Rivalry | None:

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
-from trainer.array_types import Floats, Mask
 from trainer.inference.result import SharedPosterior
+from trainer.models.evidence import conflict_warnings
 from trainer.models.model import Model
 from trainer.models.observations import Observations
-from trainer.models.pricing.promotions import short_cuts, window_of
-from trainer.models.terms.price import DIP, PROMOTION
+from trainer.models.pricing.promotions import dips_and_bumps, shows_cuts, window_of
+from trainer.models.terms.price import BIAS, DIP, ELASTICITY, PROMOTION
+from trainer.posterior.averages import average
+from trainer.posterior.fitted import Fitted
 from trainer.posterior.storage.data_summary import Sample
-
-MANY_CUTS = 0.25  # of the price changes; prices that only wander return to where they were far less often
-MARKED = 0.5  # a covariate this correlated with the cuts already marks them
 
 
 def pricing_warnings(observations: Observations, sample: Sample) -> Iterator[str]:
@@ -26,13 +26,20 @@ def pricing_warnings(observations: Observations, sample: Sample) -> Iterator[str
         if not sample.columns[:, span.start - 1].any():
             yield "No price is below its regular price, so promo_elasticity is only the lasting one, less sure."
         return
-    cut, share = short_cuts(sample.series, np.log(sample.price), window_of(schema.calendar))
-    if share > MANY_CUTS and not _is_marked(model, cut, sample.columns):
+    if shows_cuts(dips_and_bumps(sample.series, np.log(sample.price), window_of(schema.calendar))):
         yield (
-            f"{share:.0%} of price changes begin or end a short cut, and nothing marks promotions. A cut usually sells "
-            "more than a lasting change, so these elasticities may overstate what a lasting one does. Set "
-            "data.columns.regular_price, or model.promotions=true to infer it."
+            "The prices show short cuts, and this model does not tell them from lasting changes. A cut usually sells "
+            "more, so these elasticities may overstate what a lasting change does. Set model.promotions=true."
         )
+
+
+def conflicts(observations: Observations, fitted: Fitted) -> list[str]:
+    """Warnings of the experiments on series that history disagrees with."""
+    if observations.experiments is None or not len((tested := observations.experiments.series).value):
+        return []
+    contrast = 1.0 * np.isin(fitted.model.columns, [ELASTICITY, BIAS])
+    weights = (sparse.diags_array(1 / tested.members.sum(axis=1)) @ tested.members).tocsr()
+    return conflict_warnings(tested, *average(fitted, weights, contrast))
 
 
 def promotion_summary(model: Model, shared: SharedPosterior) -> dict[str, float]:
@@ -41,8 +48,3 @@ def promotion_summary(model: Model, shared: SharedPosterior) -> dict[str, float]
     if gap is None or dip is None:
         return {}
     return {"promo_elasticity": float(mean[model.elasticity] + mean[gap.start]), "promo_dip": float(mean[dip.start])}
-
-
-def _is_marked(model: Model, cut: Mask, columns: Floats) -> bool:
-    others = np.delete(columns, (model.elasticity or 1) - 1, axis=1).T
-    return any(column.std() > 0 and abs(np.corrcoef(column, cut)[0, 1]) > MARKED for column in others)

@@ -19,7 +19,7 @@ from trainer.posterior.fitted import Fitted
 if TYPE_CHECKING:
     from trainer.posterior.draws import Draws
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "run.json"
 RESULTS = ("posterior", "tables", "summary.json")  # in the order in which they appear
 TABLES_WITHOUT_IDS = ("groups", "period_effects", "hyperparameters", "attributes")

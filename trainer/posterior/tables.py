@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Indices, Records
+from trainer.array_types import Floats, Indices, Records
 from trainer.data.arrow import from_numpy, from_texts, take
 from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
+from trainer.models.model import Model
 from trainer.models.observations import Observations
 from trainer.models.prior import build_prior, in_user_units
 from trainer.models.quadrature import normal_nodes
-from trainer.models.terms.price import PROMOTION
+from trainer.models.terms.price import ELASTICITY, PROMOTION
 from trainer.posterior.intervals import HALF_WIDTH, summarise
 from trainer.posterior.storage.records import Flag
 
@@ -52,8 +53,7 @@ def series_table(observations: Observations, records: Records, extra: Mapping[st
         values["elasticity"] = records["mean"][:, column]
         values["elasticity_sd"] = np.sqrt(records["covariance"][:, column, column])
         values |= {name: records[name] for name in ("elasticity_lower", "elasticity_upper", "p_elastic", "prior_share")}
-    if (span := observations.model.span(PROMOTION)) is not None and column is not None:
-        both = np.isin(np.arange(records["mean"].shape[1]), [column, span.start])
+    for both in elasticity_contrasts(observations.model)[1:]:
         estimate = summarise(records["mean"] @ both, records["covariance"] @ both @ both, negative=False)
         values |= dict(zip(PROMO_COLUMNS, estimate, strict=False))
     if observations.first_stage is not None:
@@ -81,22 +81,40 @@ def groups_table(observations: Observations, shared: SharedPosterior, overall: E
     """`overall` is the elasticity of a model that has no coefficient for it, and no hierarchy."""
     tree, model = observations.tree, observations.model
     sizes = [np.bincount(node) for node in tree.nodes()]
-    counts = np.concatenate(sizes)
-    elasticities: Any = [pa.nulls(len(counts), pa.float64())] * len(ELASTICITY_COLUMNS)
-    if (column := model.elasticity) is not None:
-        mean = np.concatenate([level.mean[:, column] for level in shared.levels])
-        variance = np.concatenate([level.covariance[:, column, column] for level in shared.levels])
-        elasticities = summarise(mean, variance, model.config.negative_elasticity)[:4]
-    elif overall is not None:
-        elasticities = np.array(overall)[:, None]
-    return build(
-        {
-            "level": labelled(tree.names, np.repeat(np.arange(len(sizes)), [len(size) for size in sizes])),
-            "group": from_texts([label for labels in tree.labels for label in labels]),
-            **dict(zip(ELASTICITY_COLUMNS, elasticities, strict=True)),
-            "n_series": counts,
-        }
-    )
+    moments = [
+        (
+            np.concatenate([level.mean @ contrast for level in shared.levels]),
+            np.concatenate([level.covariance @ contrast @ contrast for level in shared.levels]),
+        )
+        for contrast in elasticity_contrasts(model)
+    ]
+    level = labelled(tree.names, np.repeat(np.arange(len(sizes)), [len(size) for size in sizes]))
+    labels = [label for labels in tree.labels for label in labels]
+    return group_rows(level, labels, np.concatenate(sizes), moments, model.config.negative_elasticity, overall)
+
+
+def group_rows(
+    level: pa.Array,
+    labels: list[str],
+    sizes: Indices,
+    moments: list[tuple[Floats, Floats]],
+    negative: bool,
+    overall: Estimate | None = None,
+) -> pa.Table:
+    """`moments` has the mean and variance of each of `elasticity_contrasts`."""
+    empty: Any = [pa.nulls(len(sizes), pa.float64())] * len(ELASTICITY_COLUMNS)
+    lasting = summarise(*moments[0], negative)[:4] if moments else np.array(overall)[:, None] if overall else empty
+    columns = {"level": level, "group": from_texts(labels), **dict(zip(ELASTICITY_COLUMNS, lasting, strict=True))}
+    columns["n_series"] = sizes
+    for mean, variance in moments[1:]:
+        columns |= zip(PROMO_COLUMNS, summarise(mean, variance, negative=False), strict=False)
+    return build(columns)
+
+
+def elasticity_contrasts(model: Model) -> list[Floats]:
+    """The sums of coefficients that are the elasticity of a lasting change and, with promotions, that of a cut."""
+    spans = (span for span in map(model.span, (ELASTICITY, PROMOTION)) if span is not None)
+    return list(np.cumsum([np.eye(len(model.columns))[span.start] for span in spans], axis=0))
 
 
 def period_effect_tables(observations: Observations, shared: SharedPosterior) -> Iterator[pa.Table]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from trainer.config import InferenceConfig
-from trainer.inference.batching.buckets import ACCELERATOR_BLOCK, CPU_BLOCK, CPU_BLOCK_WITH_STATES, Extents, plan
+from trainer.inference.arrays import Tile
+from trainer.inference.batching.buckets import (
+    ACCELERATOR_BLOCK,
+    CPU_BLOCK,
+    CPU_BLOCK_WITH_STATES,
+    Extents,
+    plan,
+    plan_like,
+)
 from trainer.inference.batching.packing import Packer
 from trainer.inference.batching.padding import with_room
 from trainer.inference.batching.placement import on_cpu
@@ -64,6 +73,31 @@ def assemble(
             log.info(f"{store.streamed_bytes / GB:.2f} GB of blocks exceed the memory budget and stream from disk.")
         engine = Engine(problem, cluster.mesh, buckets, store.fetch, seed, room=room)
         yield replace(engine, keep=KeptSteps(size, cluster.mesh)) if reusable else engine
+
+
+@contextlib.contextmanager
+def assemble_like(observations: Observations, first: Engine, cluster: Cluster) -> Iterator[Engine]:
+    """An engine for fewer series with the same columns, laid out so that it runs the step that `first` compiled."""
+    problem, size = build_problem(observations, first.problem.dimensions.rank), first.problem.dimensions
+    problem = replace(problem, dimensions=replace(problem.dimensions, pooled=size.pooled))
+    longest = max(range(len(first.buckets)), key=lambda at: first.buckets[at].cells)
+    (like,) = first.blocks([(longest, 0)])
+    share = cluster.process, cluster.processes
+    buckets = plan_like(_extents(observations, cluster), first.buckets[longest], observations.slots, share)
+
+    def shaped(block: Tile) -> Tile:
+        """With the optional parts of the first engine's blocks. All series are pooled, and none has crossed effects."""
+        rows, parts = len(block.group), {}
+        for name, blank in (("offset", 0), ("censored", 0), ("pooled", 1), ("crossed", 0), ("crossed_weight", 0)):
+            part = getattr(like, name)
+            shape = block.units.shape if name in ("offset", "censored") or part is None else (rows, *part.shape[1:])
+            parts[name] = None if part is None else np.full(shape, blank, part.dtype)
+        return block.replace(**parts)
+
+    with contextlib.closing(BlockStore(cluster.mesh, sys.maxsize, None)) as store:
+        for at, bucket in enumerate(buckets):
+            store.add(at, map(shaped, Packer(observations, repeated=False).blocks(bucket)))
+        yield replace(first, problem=problem, buckets=buckets, blocks=store.fetch, room=first.room or size)
 
 
 def _extents(observations: Observations, cluster: Cluster) -> Extents:

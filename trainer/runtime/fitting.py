@@ -18,11 +18,12 @@ from trainer.data.panel import Panel
 from trainer.inference.problem import build_problem
 from trainer.models.absence import closures
 from trainer.models.declarations import build_model, declaration
-from trainer.models.evidence import read_evidence
+from trainer.models.evidence import Evidence
+from trainer.models.experiments import read_experiments
 from trainer.models.holiday_dates import with_holidays
 from trainer.models.observations import Observations
 from trainer.models.pricing.first_stage import fit_first_stage
-from trainer.models.pricing.rivals import own_rival_prices
+from trainer.models.pricing.survey import survey
 from trainer.models.terms.level import beside_inflation
 from trainer.parallel import using_threads
 from trainer.posterior.fitted import names_of
@@ -91,7 +92,7 @@ def run_job(job: Job) -> Run:
             result = sample(observations, result, job.inference, job.seed, folder / run_folder.STAGING / "posterior")
             stop.deferred = True
         clock.lap("train")
-        return publish(job, observations, data_summary, result, cluster, clock)
+        return publish(job, observations, data_summary, result, engine, cluster, clock)
 
 
 def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStack) -> Observations:
@@ -111,15 +112,15 @@ def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStac
     panel = replace(
         panel, schema=replace(panel.schema, prices_carried=bool(carried > MOST_CARRIED * panel.audit.rows_used))
     )
-    with cluster.together():
-        observations = observe(job, panel)
-        if job.inference.name == "nuts":
-            from trainer.runtime.sampling import check_size
+    observations = observe(job, panel, cluster)
+    if job.inference.name == "nuts":
+        from trainer.runtime.sampling import check_size
 
+        with cluster.together():
             check_size(observations, cluster.processes)
     if observations.model.dynamics:
         observations = _with_what_series_share(observations, cluster)
-    observations = with_rivals(observations, cluster)
+    observations = with_other_prices(observations, cluster)
     if names := panel.schema.columns.instruments:
         config = observations.model.config
         prior = (config.elasticity_mean or 0.0, config.elasticity_sd or 1.0)
@@ -137,30 +138,45 @@ def _with_what_series_share(observations: Observations, cluster: Cluster) -> Obs
     return replace(observations, model=replace(observations.model, terms=terms), closed=closed)
 
 
-def observe(job: Job, panel: Panel) -> Observations:
+def observe(job: Job, panel: Panel, cluster: Cluster) -> Observations:
     """Declare the model for this panel."""
-    panel = replace(panel, schema=with_holidays(panel.schema, job.model.holidays))
-    model = build_model(job.model, panel.schema)
-    tree = build_tree(panel.series, list(model.levels))
-    evidence = None if job.experiments is None else read_evidence(job.experiments, job.reading, model, panel, tree)
-    observations = Observations(model, panel, tree, evidence=evidence)
-    check_names(observations)
+    with cluster.together():
+        panel = replace(panel, schema=with_holidays(panel.schema, job.model.holidays))
+        model = build_model(job.model, panel.schema)
+    if job.surveyed:
+        config, found = survey(model, panel, job.experiments is not None, cluster.total)
+        audit = replace(panel.audit, warnings=(*panel.audit.warnings, *found.warnings))
+        panel = replace(panel, schema=replace(panel.schema, survey=found), audit=audit)
+        model = build_model(replace(config, likelihood=job.model.likelihood), panel.schema)
+    with cluster.together():
+        observations = Observations(model, panel, build_tree(panel.series, list(model.levels)))
+        check_names(observations)
+        if job.experiments is not None:
+            tested = read_experiments(job.experiments, job.reading, model, panel, observations.tree)
+            evidence = Evidence.of(tested.series, observations.tree, panel.schema.columns.series)
+            observations = replace(observations, experiments=tested, evidence=evidence)
     return observations
 
 
-def with_rivals(observations: Observations, cluster: Cluster) -> Observations:
-    panel = observations.panel
-    if not panel.schema.columns.market or panel.schema.calendar is None:
-        return observations
-    own = own_rival_prices(panel, observations.own_chunks())
-    return replace(observations, rivals=replace(own, total=cluster.total(own.total), count=cluster.total(own.count)))
+def with_other_prices(observations: Observations, cluster: Cluster) -> Observations:
+    """What each row's rivals charged, and its chain."""
+    schema = observations.panel.schema
+    if schema.markets and schema.calendar is not None:
+        own = observations.rival_prices(observations.own_chunks())
+        rivals = replace(own, total=cluster.total(own.total), count=cluster.total(own.count))
+        observations = replace(observations, rivals=rivals)
+    if observations.model.config.chain:
+        totals = cluster.total(observations.chain_totals())
+        observations = replace(observations, chain=totals[..., 1:] / np.maximum(totals[..., :1], 1))
+    return observations
 
 
 def _manifest(job: Job, observations: Observations) -> dict[str, Any]:
-    panel, evidence = observations.panel, observations.evidence
-    experiments = (
-        evidence and hashlib.sha256(np.concatenate([*evidence.precision, *evidence.value]).tobytes()).hexdigest()
-    )
+    panel, evidence, experiments = observations.panel, observations.evidence, None
+    if evidence is not None and observations.experiments is not None:
+        markets = observations.experiments.markets
+        numbers = [*evidence.precision, *evidence.value, markets.value, markets.error]
+        experiments = hashlib.sha256(np.concatenate(numbers).tobytes()).hexdigest()
     return {
         "format_version": FORMAT_VERSION,
         "schema": json.loads(panel.schema.to_json()),

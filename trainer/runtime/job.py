@@ -32,6 +32,7 @@ class Job:
     warm_start: Path | None = None
     seed: int = 0
     before: int | date | None = None  # fit only earlier periods
+    surveyed: bool = True  # false to resume a fit that began before chains and crossed effects were looked for
 
     def __post_init__(self) -> None:
         for key, choice, choices in (

@@ -7,18 +7,20 @@ from typing import Any
 
 from trainer.atomic import write_text
 from trainer.inference.result import Result
+from trainer.inference.svi import Engine
 from trainer.models.observations import Observations
 from trainer.models.subjects import OFFERS, SALES
 from trainer.posterior.export import Exporter
-from trainer.posterior.pricing_notes import promotion_summary
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.pricing_notes import conflicts, promotion_summary
 from trainer.posterior.purchase.export import OfferExporter
-from trainer.posterior.run import FORMAT_VERSION, Run, open_run
+from trainer.posterior.run import FORMAT_VERSION, Run, open_run, read_manifest
 from trainer.posterior.storage.data_summary import OwnSummary
 from trainer.posterior.summary import describe_result
 from trainer.runtime import folder as run_folder
-from trainer.runtime.attributes import use_attributes
 from trainer.runtime.job import Job
 from trainer.runtime.machines.cluster import Cluster
+from trainer.runtime.markets import fit_markets
 
 log = logging.getLogger("trainer")
 EXPORTERS = {SALES: Exporter, OFFERS: OfferExporter}
@@ -35,23 +37,33 @@ class Clock:
 
 
 def publish(
-    job: Job, observations: Observations, data_summary: OwnSummary, result: Result, cluster: Cluster, clock: Clock
+    job: Job,
+    observations: Observations,
+    data_summary: OwnSummary,
+    result: Result,
+    engine: Engine,
+    cluster: Cluster,
+    clock: Clock,
 ) -> Run:
     staging, part = job.output_dir / run_folder.STAGING, cluster.process if cluster.processes > 1 else None
     exporter = EXPORTERS[observations.model.subject](staging, observations, data_summary, result, **vars(job.export))
     with cluster.together():
         records = exporter.write_series(part)
-    notes = use_attributes(job, observations, result.shared, records, cluster)
+    markets = fit_markets(job, observations, result.shared, records, engine, cluster)
     with cluster.together():
         own_flags = exporter.write_tables(records, part)
     by_process = cluster.gather(own_flags)
     flags = {name: sum(counts[name] for counts in by_process) for name in own_flags}
-    warnings = [*exporter.warnings(flags), *result.warnings, *notes]
+    warnings = [*exporter.warnings(flags), *result.warnings, *(markets.warnings if markets else ())]
     with cluster.together():
         if cluster.leads:
-            exporter.write_shared()
+            exporter.write_shared(markets)
+            fitted = Fitted(staging / "posterior", read_manifest(job.output_dir))
+            exporter.write_tables_shared(fitted, markets)
+            warnings += conflicts(observations, fitted)
             clock.lap("export")
             summary = _summary(job, observations, result, cluster) | {
+                **(markets.summary if markets else {}),
                 "flags": {name: count for name, count in flags.items() if count},
                 "warnings": [*observations.panel.audit.warnings, *warnings],
                 "seconds": clock.seconds | {"total": round(sum(clock.seconds.values()), 3)},

@@ -33,7 +33,8 @@ def as_begun(job: Job) -> Job:
     log.info("An earlier release began this fit, so it keeps that release's defaults. A new output_dir gets today's.")
     model = fill_defaults(job.model, **asdict(begun))
     model = replace(model, likelihood=begun.likelihood) if model.likelihood == "auto" else model
-    return replace(job, model=model, reading=replace(job.reading, zeros="recorded"))
+    reading = replace(job.reading, zeros="recorded") if manifest["format_version"] == 1 else job.reading
+    return replace(job, model=model, reading=reading, surveyed=False)
 
 
 def current_leaves(stored: dict[str, Any]) -> dict[str, Any]:

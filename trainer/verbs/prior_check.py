@@ -15,7 +15,7 @@ from trainer.reporting.predictive import check_priors
 from trainer.reporting.sections.checks import prior_chart, prior_verdict, prior_warnings, scope
 from trainer.reporting.sections.method import graph_chart, rows_table, rows_verdict
 from trainer.reporting.sections.opening import facts
-from trainer.runtime.fitting import observe, with_rivals
+from trainer.runtime.fitting import observe, with_other_prices
 from trainer.runtime.job import Job
 from trainer.runtime.machines.cluster import start
 from trainer.verbs.checks import output_folder
@@ -49,7 +49,7 @@ def prior_check(
     offers, cluster = declaration(job.model).subject.offers, start(job.cluster)
     panel = read_panel(data, job.columns, job.reading, offers=offers)
     with contextlib.closing(panel.rows):
-        observations = with_rivals(observe(job, panel), cluster)
+        observations = with_other_prices(observe(job, panel, cluster), cluster)
         sample = own_summary(observations).shared.sample
     log.info(describe_data(observations))
     declared, tree, audit = observations.model, observations.tree, panel.audit

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from trainer import config
@@ -42,17 +43,23 @@ class Run(stored.Run):
         """Each series' elasticity with its 95% interval, and the other columns of the table `series`.
 
         Args:
-            level: A hierarchy column, or `global`: that level's rows of the table `groups` instead.
+            level: A hierarchy, id or attribute column, or `global`: a row for each of its values instead, with the
+                columns of the table `groups`.
         """
         fitted = stored.load(self)
         if not fitted.schema.has_price:
             raise InputError("This run was fitted without prices. Fit again with Columns(price=...).")
         if level is None:
             return self._frame(self.table("series"))
-        if level not in fitted.tree.names:
-            raise InputError(f"The run has no level {level!r}. It has: {', '.join(fitted.tree.names)}.")
-        depth, labels = fitted.tree.names.index(level), fitted.tree.labels
-        return self._frame(self.table("groups").slice(sum(map(len, labels[:depth])), len(labels[depth])))
+        groups = self.table("groups")
+        if (own := groups.filter(pc.equal(groups["level"], str(level)))).num_rows:
+            return self._frame(own)
+        if level not in fitted.series.column_names or fitted.model.elasticity is None:
+            known = dict.fromkeys([*fitted.tree.names, *fitted.series.column_names * bool(fitted.model.elasticity)])
+            raise InputError(f"The run has no level {level!r}. It has: {', '.join(known)}.")
+        from trainer.posterior.averages import level_table
+
+        return self._frame(level_table(fitted, [level]))
 
     def predict(
         self,

@@ -4,12 +4,13 @@ The effects are regressed on the group's mean row columns, with slopes pooled ov
 not its whole group, so the slopes are scaled by how far a row's columns have gone with its group's in the past.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from trainer.array_types import Floats, Indices
+from trainer.models.model import Model
 from trainer.posterior.gaussian_process import Process, waves
 from trainer.posterior.storage.data_summary import DataSummary
 
@@ -51,10 +52,20 @@ class Responses:
         return np.maximum(self.hidden.sum(axis=(1, 2)), 0)
 
 
+def planned(data_summary: DataSummary, model: Model) -> DataSummary:
+    """With only the columns that a plan sets."""
+    width, sample = min(model.planned_columns, MAX_COLUMNS), data_summary.sample
+    totals, sample = data_summary.slot_totals[..., :width], replace(sample, columns=sample.columns[:, :width])
+    return replace(data_summary, slot_totals=totals, sample=sample)
+
+
 def fit_responses(
-    effects: Floats, data_summary: DataSummary, group_of: Indices, errors: Process
+    effects: Floats, data_summary: DataSummary, group_of: Indices, errors: Process, chain: bool
 ) -> tuple[Responses, Floats]:
-    """The responses, and what is left of `effects` (group x the slots of `errors`) without them."""
+    """The responses, and what is left of `effects` (group x the slots of `errors`) without them.
+
+    A `chain` has none, since its common moves are in the model.
+    """
     centre, moves = group_moves(data_summary, errors.slots)
     width, root = centre.shape[1], np.sqrt(errors.power())
     precision, score = np.zeros((len(effects), width, width)), np.zeros((len(effects), width))
@@ -65,6 +76,7 @@ def fit_responses(
         score[part] = np.einsum("gsk,gs->gk", whitened, waves(effects[part]) / root)
     _, slope, covariance = max((_pool(precision, score, spread) for spread in SLOPE_SPREADS), key=lambda fit: fit[0])
 
+    slope, covariance = slope * (not chain), covariance * (not chain)
     counts = data_summary.slot_count[:, errors.slots]
     between = (moves.mT * counts[:, None]) @ moves / np.maximum(counts.sum(axis=1), 1)[:, None, None]
     within = _within(data_summary, group_of) * (counts.max(axis=1) > 1)[:, None, None]
@@ -81,7 +93,7 @@ def fit_responses(
 
 def group_moves(data_summary: DataSummary, slots: Indices) -> tuple[Floats, Floats]:
     """Each group's usual columns, and how far each period's mean is from them."""
-    counts, totals = data_summary.slot_count[:, slots, None], data_summary.slot_totals[:, slots, :MAX_COLUMNS]
+    counts, totals = data_summary.slot_count[:, slots, None], data_summary.slot_totals[:, slots]
     centre = totals.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
     return centre, (totals - counts * centre[:, None]) / np.maximum(counts, 1)
 
@@ -90,7 +102,7 @@ def _within(data_summary: DataSummary, group_of: Indices) -> Floats:
     """The covariance of rows around the mean of their group and period, where they have company."""
     here = (group_of[data_summary.sample.series], data_summary.sample.slot)
     counts = data_summary.slot_count[here][:, None]
-    gaps = (data_summary.sample.columns - data_summary.slot_totals[here] / counts)[:, :MAX_COLUMNS].astype(np.float64)
+    gaps = (data_summary.sample.columns - data_summary.slot_totals[here] / counts).astype(np.float64)
     return gaps.T @ gaps / max((counts > 1).sum(), 1)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask
-from trainer.forecasting.periods.common_moves import Responses, fit_responses, group_moves
+from trainer.forecasting.periods.common_moves import Responses, fit_responses, group_moves, planned
 from trainer.forecasting.periods.volatility import Volatility, fit_volatility
 from trainer.inference.result import EffectPosterior
 from trainer.posterior.fitted import Fitted
@@ -86,7 +86,7 @@ class Effects:
     @cached_property
     def volatility(self) -> Volatility:
         """The plain regression treats all groups and periods alike."""
-        outlook, summary = self._outlook, self.fitted.data_summary
+        outlook, summary = self._outlook, planned(self.fitted.data_summary, self.fitted.model)
         slots = outlook.common.slots
         if not self.fitted.model.dynamics or len(slots) < MIN_PERIODS:
             return Volatility(np.zeros(len(outlook.residuals) + 1), np.zeros(outlook.responses.centre.shape[1]))
@@ -142,7 +142,8 @@ class Effects:
 
     @cached_property
     def _outlook(self) -> _Outlook:
-        calendar, data_summary, (spread, drift) = self.fitted.schema.calendar, self.fitted.data_summary, self._spreads
+        calendar, model, (spread, drift) = self.fitted.schema.calendar, self.fitted.model, self._spreads
+        data_summary, chain = planned(self.fitted.data_summary, model), bool(model.config.chain)
         assert calendar is not None
         slots = np.flatnonzero(data_summary.slot_count.any(axis=0))[-MAX_HISTORY:]
         family = Family(slots, calendar.days, spread**2, max(drift, MIN_STEP_SHARE * spread) ** 2)
@@ -152,7 +153,7 @@ class Effects:
         residuals: Floats = effects
         for _ in range(2):  # the responses weigh periods by the errors' process, which is fitted to what they leave
             errors = family.fit((waves(residuals) ** 2).mean(axis=0) + doubt, groups)
-            responses, residuals = fit_responses(effects, data_summary, self.fitted.tree.group, errors)
+            responses, residuals = fit_responses(effects, data_summary, self.fitted.tree.group, errors, chain)
         path = residuals.mean(axis=0)
         common = family.fit(waves(path[None])[0] ** 2 + doubt / groups, 1)
         power = (waves(residuals - path) ** 2).mean(axis=0) + doubt * (1 - 1 / groups)

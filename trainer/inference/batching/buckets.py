@@ -113,6 +113,25 @@ def plan(
     return tuple(buckets)
 
 
+def plan_like(extents: Extents, like: Bucket, slots: int, share: tuple[int, int]) -> tuple[Bucket, ...]:
+    """Buckets in the shape of `like`, whose tiles span the calendar. If its own are shorter, only that is changed."""
+    (process, processes), (stored, width, height) = share, like.series.shape
+    tiles: list[list[Indices]] = [[] for _ in range(processes)]
+    order = np.lexsort((extents.group, extents.process))
+    opens = np.flatnonzero(np.diff(extents.process[order]) | np.diff(extents.group[order])) + 1
+    for members in np.split(order, opens):
+        tiles[extents.process[members[0]]] += np.split(members, range(height, len(members), height))
+    steps = -(-max(map(len, tiles)) // width)
+    count = -(-steps // stored)
+    series = np.full((count * stored * width, height), EMPTY, np.int32)
+    for at, members in enumerate(tiles[process]):
+        series[at, : len(members)] = members
+    group = np.where(series[:, 0] == EMPTY, 0, extents.group[series[:, 0]]).astype(np.int32)
+    series, group = series.reshape(count, stored, width, height), group.reshape(count, stored, width)
+    cells, start = max(like.cells, slots), np.zeros((stored, width), np.int32)
+    return tuple(Bucket(cells, series[at], group[at], start, min(stored, steps - at * stored)) for at in range(count))
+
+
 def _deal(tile: Indices, group: Indices, places: int, share: tuple[int, int], rng: np.random.Generator) -> Indices:
     """A random place for each series' tile. The processes put a tile of each group first, for `samples` to hold it."""
     (process, processes), (groups, first) = share, np.unique(group, return_index=True)

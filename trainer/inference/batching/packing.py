@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from trainer.array_types import Floats, Indices
+from trainer.array_types import Indices
 from trainer.inference.arrays import Tile
 from trainer.inference.batching.buckets import EMPTY, Bucket
 from trainer.models.observations import VALUES_AT_ONCE, Observations
@@ -49,8 +49,8 @@ class Packer:
             padded[position] = values
             return padded.reshape(*series.shape, cells)
 
-        def by_series(values: Floats) -> Any:
-            padded = np.zeros((series.size, values.shape[1]), np.float32)
+        def by_series(values: NDArray[Any], dtype: type = np.float32) -> Any:
+            padded: NDArray[Any] = np.zeros((series.size, values.shape[1]), dtype)
             padded[lines] = values
             return padded.reshape(*series.shape, -1)
 
@@ -64,7 +64,7 @@ class Packer:
             slots = bucket.start[steps][..., None] + np.arange(cells, dtype=np.int32)
             slots = np.minimum(slots, self.observations.slots - 1)  # no time passes in cells that round a shape up
         precision, value = self.observations.evidence_on(members)
-        subtotals = self.observations.panel.subtotals
+        subtotals, crossing = self.observations.panel.subtotals, self.observations.crossing
         return Tile(
             group=bucket.group[steps],  # type: ignore[arg-type]
             slots=slots,
@@ -78,6 +78,8 @@ class Packer:
             evidence_precision=by_series(precision),
             evidence_value=by_series(value),
             pooled=~np.isin(series[..., 0], subtotals) if len(subtotals) else None,  # type: ignore[arg-type]
+            crossed=crossing and by_series(crossing.effect[members], np.int32),
+            crossed_weight=crossing and by_series(crossing.weight[members]),
         )
 
 

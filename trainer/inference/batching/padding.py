@@ -28,7 +28,8 @@ def with_room(size: Dimensions, rows: int) -> Dimensions | None:
         return None
     slots = round_up(size.slots, SLOT_BITS, SLOT_STEP)
     rank = slots if size.rank == size.slots else round_up(size.rank, SLOT_BITS)
-    return replace(size, groups=round_up(size.groups, GROUP_BITS), slots=slots, rank=rank)
+    groups, crossed = round_up(size.groups, GROUP_BITS), round_up(size.crossed, GROUP_BITS)
+    return replace(size, groups=groups, slots=slots, rank=rank, crossed=crossed)
 
 
 def pad_broadcast(shared: Broadcast, size: Dimensions, room: Dimensions) -> Broadcast:
@@ -37,8 +38,10 @@ def pad_broadcast(shared: Broadcast, size: Dimensions, room: Dimensions) -> Broa
     def padded(array: Any, *widths: tuple[int, int]) -> Any:
         return np.pad(array, [*widths, *[(0, 0)] * (array.ndim - len(widths))])
 
-    old = shared.effects
+    old, crossed = shared.effects, np.zeros((0, 2, room.crossed_columns), np.float32)
+    crossed = crossed if shared.crossed is None else shared.crossed  # type: ignore[assignment]
     return shared.replace(
+        crossed=padded(crossed, (0, room.crossed - size.crossed)) if room.crossed else None,
         slot_columns=padded(shared.slot_columns, slots),
         mean=padded(shared.mean, groups),
         step=padded(shared.step, groups),
@@ -55,8 +58,9 @@ def pad_broadcast(shared: Broadcast, size: Dimensions, room: Dimensions) -> Broa
 
 
 def crop_statistics(totals: Statistics, size: Dimensions) -> Statistics:
-    slots = totals.slots
+    slots, crossed = totals.slots, totals.crossed
     return totals.replace(
+        crossed=crossed[: size.crossed] if crossed is not None and size.crossed else None,
         precision=totals.precision[: size.groups],
         score=totals.score[: size.groups],
         slots=None if slots is None else slots[: size.groups, : size.slots, : 2 + size.columns + size.rank],

@@ -113,7 +113,12 @@ def divergence(
 def prior_mean(tile: Tile, shared: Broadcast) -> tuple[Float[Array, "series column"], Float[Array, "series column"]]:
     """What the series deviate from, and how far the last shared step moved it."""
     lift = tile.price_level[:, None] * (jnp.arange(shared.mean.shape[1]) == 0)
-    return shared.mean[tile.group] + shared.slope[0] * lift, shared.step[tile.group] + shared.slope[1] * lift
+    mean, step = shared.mean[tile.group] + shared.slope[0] * lift, shared.step[tile.group] + shared.slope[1] * lift
+    if shared.crossed is None or tile.crossed_weight is None:
+        return mean, step
+    crossed = (tile.crossed_weight[:, :, None, None] * shared.crossed[tile.crossed]).sum(axis=1)
+    crossed = jnp.pad(crossed, ((0, 0), (0, 0), (0, mean.shape[1] - crossed.shape[2])))
+    return mean + crossed[:, 0], step + crossed[:, 1]
 
 
 def follow(given: Conditional, tile: Tile, shared: Broadcast) -> Float[Array, "series column"]:

@@ -66,6 +66,7 @@ def visit(
         elbo=jnp.where(present > 0, update.elbo, 0.0).sum(),
         movement=(present[:, None] * counted**4).sum(axis=0),
         series=present.sum(),
+        crossed=_crossed_messages(sent, shared),
     )
     marginals = Marginals(
         mean=(update.deviation + update.step if dynamics else renewed.deviation) + mean,  # states fit the whole step
@@ -132,6 +133,13 @@ def _slot_messages(
     if update.mimicked is not None:
         mimicked += update.mimicked
     return jnp.column_stack([update.curvature.sum(axis=0), update.cell_score.sum(axis=0), coupling, mimicked])
+
+
+def _crossed_messages(sent: Eliminated, shared: Broadcast) -> Float[Array, "series leading message"] | None:
+    if shared.crossed is None:
+        return None
+    width = shared.crossed.shape[-1]
+    return jnp.concatenate([sent.score[:, :width, None], sent.precision[:, :width, :width]], axis=-1)
 
 
 def _where_finite(new: Local, old: Local) -> Local:

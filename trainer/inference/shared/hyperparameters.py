@@ -29,7 +29,10 @@ def hyper_step(
     scales: Floats,
     series: float,
 ) -> tuple[Floats, Floats]:
-    """The step, and the hyperparameters' posterior covariance. `scatters` has the levels', then the series'."""
+    """The step, and the hyperparameters' posterior covariance.
+
+    `scatters` has the levels', the series', and then the crossed columns'.
+    """
     prior_score = (prior.hyper_mean - hyper) / prior.hyper_sd**2
     score, information = prior_score.copy(), np.diag(prior.hyper_sd**-2)
 
@@ -58,7 +61,7 @@ def hyper_step(
     if prior.correlation is not None:
         bend[prior.correlation] = 2 * abs(prior_score[prior.correlation] * np.tanh(hyper[prior.correlation]))
     information += np.diag(bend)
-    precision = np.sqrt(np.abs(np.diag(scatters[-1].information)) / series)
+    precision = np.sqrt(np.abs(np.diag(scatters[len(prior.levels) - 1].information)) / series)
     low, high = _limits(prior, hyper, RESOLVED_SHARE * series / (series + MANY_SERIES) / (precision + 1e-12))
     step = _solve_within(information, score, low, high)
     # Until a typical scale is in place, series differ mostly in how badly they are fitted. A spread that grew on that

@@ -3,6 +3,7 @@
 Its arrays are small and badly conditioned, so every host solves them alike in float64, which accelerators lack.
 """
 
+from dataclasses import replace
 from typing import Any, cast
 
 import jax
@@ -18,9 +19,10 @@ from trainer.inference.optimiser import OPTIMISER, Parameters, move
 from trainer.inference.problem import Problem
 from trainer.inference.series.visit import MIN_SD
 from trainer.inference.shared import effects as effect_algebra
+from trainer.inference.shared.crossed import solve_crossed
 from trainer.inference.shared.extrapolation import Trail
 from trainer.inference.shared.hyperparameters import hyper_step, positive_part
-from trainer.inference.shared.tree import solve_tree
+from trainer.inference.shared.tree import Level, Nodes, solve_tree
 
 HYPER_YARDSTICK = 0.5  # a hyperparameter's move counts against this, or its posterior sd if that is larger
 # Noise, shocks and spikes trade with each other at no cost to the fit. Where it matters, series move and are counted.
@@ -29,6 +31,14 @@ SCALE_YARDSTICK = 4.0
 JITTER = 0.1
 # Extrapolation starts once the means move this many times as far as the series, and holds for steps up to this length.
 CHASING, NEARLY_LINEAR = 4.0, 0.5
+
+
+class Crossed(struct.PyTreeNode):
+    """q(beta): the crossed effects on the first coefficients."""
+
+    mean: Float[np.ndarray, "effect leading"]
+    step: Float[np.ndarray, "effect leading"]
+    covariance: Float[np.ndarray, "effect leading leading"]
 
 
 class Shared(struct.PyTreeNode):
@@ -48,6 +58,7 @@ class Shared(struct.PyTreeNode):
     divergence: Float[np.ndarray, ""]  # KL of q(u) from its prior
     optimiser: optax.OptState
     trail: Trail  # of the hyperparameters and then the means
+    crossed: Crossed | None = None
 
 
 def initial_shared(problem: Problem) -> Shared:
@@ -58,7 +69,9 @@ def initial_shared(problem: Problem) -> Shared:
         factor = aligned_zeros((size.groups, size.slots, size.rank + len(problem.trend[1]) + size.pooled))
         effects = _single(Effects(nothing, nothing, nothing, factor, effect_algebra.first_sketch(size)))  # type: ignore[arg-type]
     hyper = prior.hyper_mean.astype(np.float32)
-    optimiser = OPTIMISER.init(Parameters(mean, effects and effects.mean, hyper))  # type: ignore[arg-type]
+    beta = np.zeros((size.crossed, size.crossed_columns), np.float32)
+    crossed = Crossed(beta, beta, np.zeros((*beta.shape, size.crossed_columns))) if size.crossed else None
+    optimiser = OPTIMISER.init(Parameters(mean, effects and effects.mean, hyper, crossed and beta))  # type: ignore[arg-type]
     return Shared(
         starting=np.array(True),
         mean=mean,
@@ -73,7 +86,20 @@ def initial_shared(problem: Problem) -> Shared:
         divergence=np.array(0.0),
         optimiser=optimiser,
         trail=Trail.empty(hyper.size + mean.size),
+        crossed=crossed,
     )
+
+
+def nodes_of(problem: Problem, shared: Shared) -> tuple[Nodes, ...]:
+    """The hierarchy, with what the crossed effects add to its nodes' prior means."""
+    if problem.crossing is None or shared.crossed is None:
+        return problem.tree
+    (top, *lower), beta = problem.tree, _widened(shared.crossed.mean, problem)
+    return (top, *(replace(of, offset=by @ beta) for of, by in zip(lower, problem.crossing.contrasts, strict=True)))
+
+
+def _widened(beta: Floats, problem: Problem) -> Floats:
+    return np.pad(beta, ((0, 0), (0, problem.dimensions.columns - beta.shape[1])))
 
 
 def broadcast(problem: Problem, shared: Shared, late: bool = False, last: bool = False) -> Broadcast:
@@ -94,6 +120,11 @@ def broadcast(problem: Problem, shared: Shared, late: bool = False, last: bool =
     fields = {name: np.asarray(value, np.float32) for name, value in fields.items()}
     fields |= {name: getattr(shared, name) for name in ("starting", "mean", "step", "factor", "effects")}
     fields |= {"late": np.array(late), "last": np.array(last)}
+    if problem.crossing is not None and (crossed := shared.crossed) is not None:
+        fields["crossed"] = np.stack([crossed.mean, crossed.step], axis=1)
+        for name in ("mean", "step"):
+            usual = problem.crossing.averages[-1] @ _widened(getattr(crossed, name), problem)
+            fields[name] = (fields[name] - usual).astype(np.float32)
     return Broadcast(**fields)
 
 
@@ -101,19 +132,26 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
     """The new shared state, and how far the natural gradient says it was from its optimum, in posterior sds."""
     totals: Any = jax.tree.map(lambda total: np.asarray(total, np.float64), statistics.replace(slots=None))
     totals = totals.replace(slots=statistics.slots)  # too large to widen all at once
-    optimum, effect_fit, scatters = _solve(problem, shared, totals)
-    scatters.append(_anticipate(totals, shared, optimum, problem.group_sizes))
+    optimum, effect_fit, levels = _solve(problem, shared, totals)
+    scatters = [*(level.scatter for level in levels[1:]), _anticipate(totals, shared, optimum, problem.group_sizes)]
+    if problem.crossing is not None and (crossed := shared.crossed) is not None:
+        found = solve_crossed(problem.crossing, problem.prior, shared.hyper.astype(float), crossed.mean, totals, levels)
+        crossed = Crossed(crossed.mean + found.step, found.step, found.covariance)
+        optimum = optimum.replace(crossed=crossed, divergence=optimum.divergence + found.divergence)
+        spent = np.pad(found.spent, (0, problem.dimensions.columns - len(found.spent)))
+        scatters[-1:] = [scatters[-1].replace(gradient=scatters[-1].gradient + spent), *found.scatters]
     step, covariance = hyper_step(
         problem.prior, shared.hyper.astype(np.float64), scatters, effect_fit, totals.slope, totals.scales, totals.series
     )
 
     old, new = shared.effects, cast(Any, optimum.effects)
+    old_crossed, new_crossed = shared.crossed, cast(Any, optimum.crossed)
     if first:  # most series have never seen q(u) as it is, so they say nothing yet about spreads
-        moved = Parameters(optimum.mean, new and new.mean, shared.hyper)
+        moved = Parameters(optimum.mean, new and new.mean, shared.hyper, new_crossed and new_crossed.mean)
         optimiser, shared = OPTIMISER.init(_single(moved)), shared.replace(trail=shared.trail.cleared())
     else:
-        parameters = Parameters(shared.mean, old and old.mean, shared.hyper)
-        gradient = _single(Parameters(optimum.step, new and new.step, step))
+        parameters = Parameters(shared.mean, old and old.mean, shared.hyper, old_crossed and old_crossed.mean)
+        gradient = _single(Parameters(optimum.step, new and new.step, step, new_crossed and new_crossed.step))
         moved, optimiser = jax.device_get(move(parameters, gradient, shared.optimiser))
     optimum = optimum.replace(hyper_step=step, hyper_covariance=covariance)
     asked = _distances(problem, optimum)
@@ -129,6 +167,7 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
         hyper_step=moved.hyper - shared.hyper,
         optimiser=optimiser,
         trail=trail,
+        crossed=old_crossed and new_crossed.replace(mean=moved.crossed, step=moved.crossed - old_crossed.mean),
     )
     if problem.dimensions.dynamics and not first:
         asked = np.where(asked < JITTER, np.minimum(asked, _distances(problem, renewed)), asked)
@@ -157,7 +196,7 @@ def _extrapolate(
     free = hyper_step != 0
     step *= NEARLY_LINEAR / np.abs(step[:count][free]).max(initial=NEARLY_LINEAR)
     hyper = np.where(free, np.clip(shared.hyper + step[:count], *problem.prior.hyper_bounds), moved.hyper)
-    return Parameters(shared.mean + step[count:].reshape(shared.mean.shape), moved.effects, hyper), trail
+    return moved._replace(mean=shared.mean + step[count:].reshape(shared.mean.shape), hyper=hyper), trail
 
 
 def _of_scales(problem: Problem) -> Mask:
@@ -175,12 +214,12 @@ def _distances(problem: Problem, shared: Shared) -> Floats:
     if effects is not None:
         variance = effects.variance + np.einsum("gsf,gsf->gs", effects.factor, effects.factor)
         found.append(_distance(effects.step, variance))
+    if (crossed := shared.crossed) is not None:
+        found.append(_distance(crossed.step, np.diagonal(crossed.covariance, axis1=1, axis2=2)))
     return np.array(found)
 
 
-def _solve(
-    problem: Problem, shared: Shared, totals: Any
-) -> tuple[Shared, effect_algebra.PriorFit | None, list[Scatter]]:
+def _solve(problem: Problem, shared: Shared, totals: Any) -> tuple[Shared, effect_algebra.PriorFit | None, list[Level]]:
     """The best q(u) for these statistics and the current hyperparameters, and what it says about the latter."""
     prior, hyper, old = problem.prior, shared.hyper.astype(np.float64), shared.effects
     precision, score = totals.precision, totals.score
@@ -194,7 +233,7 @@ def _solve(
     precision = positive_part(precision)
     shift = score + np.einsum("gij,gj->gi", precision, shared.mean)
 
-    levels = solve_tree(prior, hyper, problem.tree, precision, shift)
+    levels = solve_tree(prior, hyper, nodes_of(problem, shared), precision, shift)
     step, factor = levels[-1].mean - shared.mean, factorise(levels[-1].covariance, problem.dimensions.pooled)
     effects, effect_fit, divergence = None, None, sum(level.divergence for level in levels)
     if old is not None:
@@ -211,7 +250,7 @@ def _solve(
         group_shift=shift,
         divergence=np.array(divergence),
     )
-    return optimum, effect_fit, [level.scatter for level in levels[1:]]
+    return optimum, effect_fit, levels
 
 
 def _anticipate(totals: Any, old: Shared, new: Shared, group_sizes: Any) -> Scatter:
@@ -252,7 +291,10 @@ def retreat(shared: Shared) -> Shared:
         mean=shared.effects.mean - shared.effects.step / 2, step=-shared.effects.step / 2
     )
     shared = shared.replace(hyper=shared.hyper - shared.hyper_step / 2, hyper_step=-shared.hyper_step / 2)
-    shared = shared.replace(trail=shared.trail.cleared())
+    crossed = shared.crossed and shared.crossed.replace(
+        mean=shared.crossed.mean - shared.crossed.step / 2, step=-shared.crossed.step / 2
+    )
+    shared = shared.replace(trail=shared.trail.cleared(), crossed=crossed)
     return shared.replace(mean=shared.mean - shared.step / 2, step=-shared.step / 2, effects=effects)
 
 

@@ -17,6 +17,7 @@ class Nodes:
     parent: NDArray[np.int32]  # the top's one node has parent 0: the prior
     evidence_precision: Floats  # node x column: direct observations of the means, such as experiments
     evidence_value: Floats
+    offset: Floats | float = 0.0  # of the nodes' prior means from their parents', by the crossed effects
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Level:
     pull: Floats  # d mean / d parent's mean
     scatter: Scatter
     divergence: float  # KL from the prior, given the level above
+    score: Floats  # each node's, on its prior mean
+    precision: Floats  # of that score, given the parent
 
 
 def solve_tree(prior: Prior, hyper: Floats, tree: tuple[Nodes, ...], precision: Floats, shift: Floats) -> list[Level]:
@@ -44,23 +47,24 @@ def solve_tree(prior: Prior, hyper: Floats, tree: tuple[Nodes, ...], precision: 
         shift = shift + nodes.evidence_precision * nodes.evidence_value
         widening = identity + precision @ sigma
         shrink = np.linalg.inv(widening)
-        precision, shift = shrink @ precision, _apply(shrink, shift)
+        precision, shift = shrink @ precision, apply(shrink, shift)
         passed.append((shrink, precision, shift, np.linalg.slogdet(widening)[1].sum()))
+        shift = shift - apply(precision, np.zeros_like(shift) + nodes.offset)
         precision, shift = _sum_by(nodes.parent, precision), _sum_by(nodes.parent, shift)
 
     levels = []
     mean, covariance = prior.top_mean[None], np.zeros_like(identity)[None]
     for sigma, nodes, (shrink, precision, shift, log_determinant) in zip(sigmas, tree, passed[::-1], strict=True):
-        mean, covariance = mean[nodes.parent], covariance[nodes.parent]
-        score = shift - _apply(precision, mean)
+        mean, covariance = mean[nodes.parent] + nodes.offset, covariance[nodes.parent]
+        score = shift - apply(precision, mean)
         spread = Scatter.of(score, precision - precision @ covariance @ precision, precision)
         mean, covariance = mean + score @ sigma, shrink.mT @ (sigma + covariance @ shrink)
         divergence = 0.5 * float((spread.gradient * sigma).sum() + log_determinant)
-        levels.append(Level(mean, covariance, shrink.mT, spread, divergence))
+        levels.append(Level(mean, covariance, shrink.mT, spread, divergence, score, precision))
     return levels
 
 
-def _apply(matrices: Floats, vectors: Floats) -> Floats:
+def apply(matrices: Floats, vectors: Floats) -> Floats:
     return (matrices @ vectors[..., None])[..., 0]
 
 

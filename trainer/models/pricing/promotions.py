@@ -3,15 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
 
-from trainer.array_types import Floats, Indices, Mask
+from trainer.array_types import Floats, Indices
 from trainer.data.calendar import Calendar
 
 LONGEST_CUT_DAYS = 49  # a price that stays down for seven weeks has become the regular one
 LEAST_CUT = -np.log(0.95)  # smaller dips are rounding, or a changing mix of shops and packs
 DIP_DAYS = 7  # shoppers who stocked up stay away for about a week
-SAME_PRICE = 0.01  # in logs
+LOPSIDED = 2.0  # dips over bumps, from which a table has promotions
+FEWEST_CUTS, RAREST_CUTS = 30, 0.01  # rows, and their share: fewer may be chance, and hardly move an elasticity
+DEEPEST = 0.5  # in logs: a mistyped price counts for no more than a deep cut
 
 
 class Cuts(NamedTuple):
@@ -56,14 +58,20 @@ def cuts_of(series: Indices, slot: Indices, cut: Floats, periods: int) -> Cuts:
     return Cuts(cut, ((total[:-1] - total[np.searchsorted(keys, keys - periods)]) / periods).astype(cut.dtype))
 
 
-def short_cuts(series: Indices, log_price: Floats, window: int) -> tuple[Mask, float]:
-    """The rows of cuts that end where they began, and the share of all price changes that begin or end one."""
-    regular = regular_prices(series, log_price, None, window)
-    cut, same_series = regular > log_price, np.diff(series) == 0
-    changes = same_series & (np.abs(np.diff(log_price)) > SAME_PRICE)
-    opens, closes = np.flatnonzero(np.diff(cut, prepend=False) & cut), np.flatnonzero(np.diff(cut, append=False) & cut)
-    before, after = np.maximum(opens - 1, 0), np.minimum(closes + 1, len(cut) - 1)
-    returns = (series[before] == series[after]) & (np.abs(log_price[before] - log_price[after]) <= SAME_PRICE)
-    returns &= ~cut[before] & ~cut[after]
-    cut[cut] = np.repeat(returns, closes - opens + 1)
-    return cut, 2 * int(returns.sum()) / max(int(changes.sum()), 1)
+def dips_and_bumps(series: Indices, log_price: Floats, window: int) -> Floats:
+    """For rows sorted by series and slot: the squares of prices below their running median, and of those above it.
+
+    Then come the number of rows below it, and of all rows.
+    """
+    starts = np.flatnonzero(np.diff(series, prepend=-1))
+    counts = np.diff(starts, append=len(series))
+    centred = log_price - np.repeat(np.add.reduceat(log_price, starts, dtype=np.float64) / counts, counts)
+    distance = np.clip(centred - median_filter(centred, 2 * window - 1), -DEEPEST, DEEPEST)
+    dips, bumps = distance[distance <= -LEAST_CUT], distance[distance >= LEAST_CUT]
+    return np.array([dips @ dips, bumps @ bumps, len(dips), len(series)])
+
+
+def shows_cuts(sums: Floats) -> bool:
+    """From `dips_and_bumps`. Prices that only wander go as far above their median as below it; promotions do not."""
+    dips, bumps, count, rows = sums
+    return bool(dips > LOPSIDED * bumps and count >= max(FEWEST_CUTS, RAREST_CUTS * rows))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trainer.array_types import Floats, Indices
+from trainer.array_types import Floats, Indices, Mask
 from trainer.models.pricing.promotions import Cuts
 
 
@@ -17,9 +17,10 @@ class Inputs:
     log_price: Floats | None
     mean_log_price: Floats  # of each row's series
     covariates: Floats
-    rival_index: Floats | None = None
+    rivals: Floats | None = None  # row x 2: the rivals' mean centred log price, and their mean cut. None: as usual
     cuts: Cuts | None = None  # None: no promotion
     controls: Floats | None = None  # see `FirstStage.columns`; None: the price is set without regard to demand
+    tested: Mask | None = None  # whether an experiment is about the row's series
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,18 @@ class Term:
     steps_beyond: Callable[[Indices], Floats] | None = None
     hidden: bool = False  # its coefficients mean nothing to a user
     of_pricing: bool = False  # it describes how the price came about, and is 0 for a price that is chosen to last
+    distance_of: str | None = None  # its column is that term's, less the mean of the row's group and period
+    part_of: str | None = None  # the term under which components and drivers show it
 
 
 def pooled(median: float, depth: int) -> tuple[Spread, ...]:
     """Learned spreads at every level of a hierarchy with `depth` levels."""
     return (Spread(median),) * (depth + 1)
+
+
+def by_group(median: float, depth: int) -> tuple[Spread, ...]:
+    """Learned spreads at every level of the hierarchy; a group's series share one coefficient."""
+    return (*(Spread(median) if median else NO_SPREAD,) * depth, NO_SPREAD)
 
 
 def unpooled(spread: Spread, depth: int) -> tuple[Spread, ...]:

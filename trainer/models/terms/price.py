@@ -1,16 +1,23 @@
 """Terms in the series' own price and its rivals'."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from trainer.array_types import Floats
-from trainer.models.terms.base import Inputs, Spread, Term, common, pooled, unpooled
+from trainer.data.calendar import Calendar
+from trainer.models.terms.base import NO_SPREAD, Inputs, Spread, Term, by_group, common, pooled, unpooled
+from trainer.models.terms.level import LEAST_SHARE
 
 ELASTICITY = "elasticity"
 CROSS_ELASTICITY = "cross_elasticity"
 PRICE = "price"
 PROMOTION, DIP, CONTROL = "promotion_gap", "promotion_dip", "price_control"
+CROSS_GAP, DRIFT, BIAS = "cross_promotion_gap", "elasticity_drift", "history_bias"
+
+YEARS_AHEAD = 0.25  # an elasticity is that of the middle of the next half year
+YEARLY_DRIFT, USUAL_BIAS = 0.1, 0.1  # prior medians of their spreads
 
 
 def elasticity(mean: float, sd: float, spreads: tuple[Spread, ...]) -> Term:
@@ -23,14 +30,84 @@ def elasticity(mean: float, sd: float, spreads: tuple[Spread, ...]) -> Term:
     return Term(ELASTICITY, (ELASTICITY,), mean, sd, spreads, by_row=columns)
 
 
-def cross_elasticity(depth: int) -> Term:
-    """One coefficient on the price index of competing series."""
+def elasticity_drift(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
+    """How far past elasticities were from that of the coming months, if they take a random walk.
+
+    Over a calendar of `T` years, such a walk is nearly a straight line whose rise has 6 `T` / 5 times the variance of a
+    year's step. The line misses the walk's end by `T` / 30 of that variance, and the time ahead adds its own.
+    """
+    last = max(calendar.length - 1, 1)
+    years = last * (calendar.days or 7.0) / 365.25
+    sizes = np.sqrt([6 * years / 5, years / 30 + YEARS_AHEAD])
 
     def columns(inputs: Inputs) -> Floats:
-        assert inputs.rival_index is not None
-        return inputs.rival_index[:, None]
+        ago = np.clip(1 - inputs.slot / last, 0, 1)
+        return _past_prices(inputs, calendar) * np.column_stack([ago, np.ones_like(ago)]) * sizes
 
-    return Term(CROSS_ELASTICITY, (CROSS_ELASTICITY,), 0.0, 1.0, common(depth), by_row=columns)
+    names = (f"{DRIFT}=past", f"{DRIFT}=ahead")
+    return _beside_elasticity(Term(DRIFT, names, 0.0, 0.0, _like(spreads, YEARLY_DRIFT), tied=True, by_row=columns))
+
+
+def history_bias(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
+    """How far history misleads about the series that an experiment measured.
+
+    Its spreads stay small where the two agree, and they then combine by precision. Where they conflict, the spreads
+    grow and the experiment decides.
+    """
+
+    def columns(inputs: Inputs) -> Floats:
+        return _past_prices(inputs, calendar) * (0 if inputs.tested is None else inputs.tested[:, None])
+
+    return _beside_elasticity(Term(BIAS, (BIAS,), 0.0, 0.0, _like(spreads, USUAL_BIAS), by_row=columns))
+
+
+def _past_prices(inputs: Inputs, calendar: Calendar) -> Floats:
+    assert inputs.log_price is not None
+    return ((inputs.log_price - inputs.mean_log_price) * (inputs.slot < calendar.length))[:, None]
+
+
+def _like(spreads: tuple[Spread, ...], median: float) -> tuple[Spread, ...]:
+    """Learned at the levels at which the elasticity's own spread is."""
+    return tuple(Spread(median, bounds=(LEAST_SHARE * median, 1e30)) if each.learned else NO_SPREAD for each in spreads)
+
+
+def _beside_elasticity(term: Term) -> Term:
+    return replace(term, hidden=True, of_pricing=True, part_of=ELASTICITY)
+
+
+def rivals(spreads: tuple[Spread, ...], cuts: bool) -> list[Term]:
+    """The price index of competing series and, with `cuts`, what it adds when their prices are down for a promotion."""
+
+    def columns(part: int) -> Callable[[Inputs], Floats]:
+        return lambda inputs: np.zeros((len(inputs.slot), 1)) if inputs.rivals is None else inputs.rivals[:, [part]]
+
+    index = Term(CROSS_ELASTICITY, (CROSS_ELASTICITY,), 0.0, 1.0, spreads, by_row=columns(0))
+    gap = Term(CROSS_GAP, (CROSS_GAP,), 0.0, 1.0, spreads, by_row=columns(1), of_pricing=True, part_of=CROSS_ELASTICITY)
+    return [index, gap] if cuts else [index]
+
+
+def local(term: Term, depth: int) -> Term:
+    """What a store gains beyond a term's effect by departing from its chain (Mundlak 1978).
+
+    The term's own coefficient is then the response to a move in all stores, and rests on the chain's moves.
+    """
+    name = local_name(term.name)
+    return Term(
+        name,
+        (name,),
+        0.0,
+        1.0,
+        by_group(term.spreads[-1].value or term.spreads[0].value, depth),
+        by_row=lambda inputs: np.zeros((len(inputs.slot), 1)),
+        to_user=term.to_user,
+        of_pricing=True,
+        distance_of=term.name,
+        part_of=term.name,
+    )
+
+
+def local_name(name: str) -> str:
+    return f"local[{name}]"
 
 
 def promotion(depth: int) -> list[Term]:

@@ -1,15 +1,20 @@
-"""From markets' sums to their elasticities, and to a verdict on whether their series compete."""
+"""From the markets' fit to their table, and to a verdict on whether their series compete."""
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
 from trainer.array_types import Floats, Indices
-from trainer.inference.result import SharedPosterior
+from trainer.inference.result import SeriesPosterior, SharedPosterior
+from trainer.models.evidence import conflict_warnings
+from trainer.models.markets import LASTING_PRIOR
+from trainer.models.observations import Observations
+from trainer.models.terms.price import BIAS, ELASTICITY, PROMOTION
 from trainer.posterior import tables
 from trainer.posterior.intervals import summarise
-from trainer.posterior.markets.regression import KEPT_PRIOR, SPREAD_PRIOR, MarketPaths, Pooled, pool_markets
 from trainer.posterior.markets.rivalry import (
     BEND_REACH,
     WEAKEST_RESPONSE,
@@ -23,40 +28,122 @@ from trainer.posterior.markets.rivalry import (
 )
 from trainer.posterior.markets.sums import MarketLayout, MarketSums
 
-MIN_PERIODS = 8  # fewer say nothing of their own noise
-MAX_PERIODS = 260  # a longer calendar is summed into longer periods
-SMALL_COUNT = 10.0  # below about this many expected units a log is biased, and its tangent is used
 MAX_BEND = 5.0  # a straight demand line with an elasticity of -4
 BEND_PRIOR_SD = 1.5
-FORM_ERROR = 0.015  # of the series' elasticity: how far a market's is off when demand has another form, such as linear
-SURE = 3.0  # sds from zero at which a diversion is believed
+SURE = 3.0  # sds at which a gap between a market's elasticity and its products' is believed
 SLIGHT = 0.15  # a smaller diversion may be an artefact of the fit, and hardly moves a price
 SMALL = 0.3  # series do not compete if their diversion is credibly below this
+SETTLED = 0.1  # sds an epoch: markets that still move by more get a warning
 
 
-def estimate_rivalry(layout: MarketLayout, shared: SharedPosterior, sums: MarketSums) -> Rivalry:
-    observations, market = layout.observations, layout.market
-    calendar, group, column = observations.panel.schema.calendar, observations.tree.group, observations.model.elasticity
+class Moments(NamedTuple):
+    mean: Floats
+    sd: Floats
+
+
+@dataclass(frozen=True)
+class MarketPosterior:
+    """Of some of the markets that were fitted."""
+
+    index: Indices
+    group: Indices
+    lasting: Floats  # this and the next two: market x (mean, sd)
+    promo: Floats
+    history: Floats  # of a lasting change, as the sales alone have it
+    shared_sd: Floats  # the part of the lasting sd that all markets have in common,
+    group_sd: Floats  # and the further part that a group's have
+    distance: float = 0.0  # of the fit from its fixed point
+
+    @classmethod
+    def of_all(cls, parts: list[Self]) -> Self:
+        arrays = [np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)[:-1]]
+        order = np.argsort(arrays[0])
+        return cls(*(array[order] for array in arrays))  # type: ignore[arg-type]
+
+
+def market_posterior(markets: Observations, shared: SharedPosterior, part: SeriesPosterior) -> MarketPosterior:
+    model, group = markets.model, markets.tree.group[part.index]
+
+    def moments(*names: str) -> Floats:
+        contrast = 1.0 * np.isin(model.columns, names)
+        return np.column_stack([part.mean @ contrast, np.sqrt(np.maximum(part.covariance @ contrast @ contrast, 0))])
+
+    loading = part.loading[:, model.elasticity].astype(np.float64)
+    variance = common = (loading**2).sum(axis=1)
+    if model.levels:  # follow the market's dependence on its group's mean up to the top
+        pull = loading[:, None, -shared.group_factor.shape[-1] :] @ np.linalg.pinv(shared.group_factor[group], 1e-6)
+        for level, node in zip(shared.levels[:0:-1], markets.tree.nodes()[:0:-1], strict=True):
+            pull = pull @ level.pull[node[part.index]]
+        common = np.minimum((pull @ shared.levels[0].covariance @ pull.mT)[:, 0, 0], variance)
+    promo = moments(PROMOTION if model.config.promotions else ELASTICITY)
+    sds = np.sqrt(np.maximum([common, variance - common], 0))
+    return MarketPosterior(part.index, group, moments(ELASTICITY), promo, moments(ELASTICITY, BIAS), *sds)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    rivalry: Rivalry
+    table: pa.Table
+    summary: dict[str, Any]
+    warnings: list[str]
+
+
+def estimate_markets(
+    layout: MarketLayout, shared: SharedPosterior, sums: MarketSums, found: MarketPosterior | None
+) -> Estimates:
+    """`found` is for the markets of several series. A market of one is that series."""
+    observations, market, several = layout.observations, layout.market, layout.size > 1
+    calendar, group = observations.panel.schema.calendar, observations.tree.group
     assert calendar is not None
     units = sums.units * on_sale(market, sums.last_slot, calendar.days)
-    share, bend, alone = shares_of(market, units), _bend(sums), layout.size == 1
-    mean = np.bincount(market, share * sums.relative).astype(np.float64)
-    mean_variance = np.bincount(market, (share * sums.relative_sd) ** 2).astype(np.float64)
-    elasticity, sd, shared_sd = mean.copy(), np.sqrt(mean_variance), np.zeros(len(mean))
-    mean_variance += np.bincount(market, share * shared.levels[-1].covariance[group, column, column])
+    share = shares_of(market, units)
 
-    verdict, relative = np.full(len(mean), Verdict.ALONE.value), sums.relative
-    if len(several := np.flatnonzero(~alone)):
-        pooled = _pool(layout, sums, several, mean[several], bend)
-        elasticity[several], shared_sd[several] = pooled.mean, pooled.shared_sd
-        sd[several] = np.hypot(pooled.sd, FORM_ERROR * mean[several])
+    def of_products(mean: Floats, sd: Floats, contrast: Floats) -> Moments:
+        of_groups = several * np.bincount(market, share * (shared.levels[-1].covariance @ contrast @ contrast)[group])
+        return Moments(np.bincount(market, share * mean), np.sqrt(np.bincount(market, (share * sd) ** 2) + of_groups))
+
+    contrasts = tables.elasticity_contrasts(observations.model)
+    products = of_products(sums.relative, sums.relative_sd, contrasts[0])
+    promoted = of_products(sums.promo, sums.promo_sd, contrasts[-1])
+    lasting, promo = (Moments(*np.array(each)) for each in (products, promoted))
+    verdict, (shared_sd, group_sd) = np.full(len(several), Verdict.ALONE.value), np.zeros((2, len(several)))
+    of_market = np.zeros(len(several), np.int32)
+    if found is not None:
+        for whole, own, fitted in ((lasting, products, found.lasting), (promo, promoted, found.promo)):
+            whole.mean[several], whole.sd[several] = fitted.T
+            plainly = own.mean - whole.mean > SURE * np.hypot(own.sd, whole.sd)
+            whole.mean[:] = np.where(plainly, whole.mean, np.maximum(whole.mean, np.minimum(own.mean, 0)))
+        shared_sd[several], group_sd[several], of_market[several] = found.shared_sd, found.group_sd, found.group
         declared = bool(observations.panel.schema.columns.market)
-        verdict[several] = Verdict.DECLARED if declared else _verdicts(pooled, mean[several], mean_variance[several])
+        own, cuts = (Moments(*np.array(each)[:, several]) for each in (products, promoted))
+        verdict[several] = Verdict.DECLARED if declared else _verdicts(found, own, cuts)
+
+    rivalry = _rivalry(layout, sums, units, lasting, verdict, shared_sd, of_market, group_sd)
+    columns = _columns(layout, rivalry)
+    if observations.model.config.promotions:
+        columns |= zip(tables.PROMO_COLUMNS, summarise(promo.mean, promo.sd**2, negative=False), strict=False)
+    return Estimates(rivalry, tables.build(columns), _summary(layout, sums), _warnings(layout, found))
+
+
+def _rivalry(
+    layout: MarketLayout,
+    sums: MarketSums,
+    units: Floats,
+    lasting: Moments,
+    verdict: Indices,
+    shared_sd: Floats,
+    group: Indices,
+    group_sd: Floats,
+) -> Rivalry:
+    market, alone, bend = layout.market, layout.size == 1, _bend(sums)
+    share, relative = shares_of(market, units), sums.relative
+
     # Unless period effects took it up, a series' elasticity was fitted with its own pull on the index inside it.
     inside = share * ~(layout.absorbed | alone)[market]
     for _ in range(10):
-        taken = np.clip(diversion(elasticity, np.bincount(market, share * relative).astype(np.float64)), 0, 1)
+        taken = np.clip(diversion(lasting.mean, np.bincount(market, share * relative).astype(np.float64)), 0, 1)
         relative = sums.relative / np.maximum(1 - taken[market] * inside, 0.5)
+
     # So far a slope is the mean over the series' past prices. Users are told of its usual price.
     at_pivot = steepness(sums.pivot, bend)
     to_usual = 1 / (at_pivot * (1 + bend**2 * np.minimum(sums.scatter, BEND_REACH**2 / 2)))
@@ -70,25 +157,53 @@ def estimate_rivalry(layout: MarketLayout, shared: SharedPosterior, sums: Market
         recent_price=sums.recent_price,
         offset=relative * (sums.pivot - to_usual * (bent(sums.pivot, bend) + at_pivot * bend * sums.scatter)),
         verdict=verdict,
-        elasticity=elasticity * of_market,
-        elasticity_sd=sd * of_market,
+        elasticity=lasting.mean * of_market,
+        elasticity_sd=lasting.sd * of_market,
         shared_sd=shared_sd * of_market,
         usual_growth=_usual_growth(sums, bend),
         absorbed=layout.absorbed,
         bend=np.array(bend),
+        group=group,
+        group_sd=group_sd * of_market,
     )
 
 
-def markets_table(layout: MarketLayout, rivalry: Rivalry) -> pa.Table:
+def _columns(layout: MarketLayout, rivalry: Rivalry) -> dict[str, Any]:
     first, relative = np.unique(rivalry.market, return_index=True)[1], rivalry.mean_relative
     summary = summarise(rivalry.elasticity, rivalry.elasticity_sd**2, negative=False)
-    return tables.build(
+    return (
         tables.keys_of(layout.observations.panel.series, layout.names, first)
         | {"n_series": layout.size}
         | dict(zip(tables.ELASTICITY_COLUMNS, summary[:4], strict=True))
         | {"relative_elasticity": relative, "diversion": np.where(layout.size > 1, rivalry.diversions, 0.0)}
         | {"competes": tables.labelled([verdict.label for verdict in Verdict], rivalry.verdict)}
     )
+
+
+def _summary(layout: MarketLayout, sums: MarketSums) -> dict[str, Any]:
+    """What a lasting elasticity rests on: the typical sd of a series' log regular price and of a market's, and tests."""
+    observations, weight = layout.observations, sums.weight + 1e-30
+    indices = (sums.columns / weight).reshape(len(sums.columns), -1).T
+    index = observations.model.lasting_prices(indices)[1][:, 0].reshape(weight.shape)
+    index -= np.average(index, axis=1, weights=weight)[:, None]
+    return {
+        "regular_price_sd": float(np.median(sums.price_sd)),
+        "market_price_sd": float(np.median(np.sqrt(np.average(index**2, axis=1, weights=weight)))),
+        "experiments": sum(len(tested.value) for tested in observations.experiments or ()),
+    }
+
+
+def _warnings(layout: MarketLayout, found: MarketPosterior | None) -> list[str]:
+    if found is None:
+        return []
+    warnings = ["The markets' fit has not settled, so tables/markets may be off."] * (not found.distance <= SETTLED)
+    if (experiments := layout.observations.experiments) is None:
+        return warnings
+    tested, market = experiments.markets, layout.market
+    weights = tested.members @ sparse.csr_array((np.ones(len(market)), (np.arange(len(market)), market)))
+    weights = weights[:, np.flatnonzero(layout.size > 1)]
+    mean, sd = (weights @ found.history).T / weights.sum(axis=1)
+    return warnings + conflict_warnings(tested, mean, sd**2)
 
 
 def _bend(sums: MarketSums) -> float:
@@ -112,56 +227,26 @@ def _usual_growth(sums: MarketSums, bend: float) -> Floats:
     return (growth * seen).sum(axis=1, dtype=np.float64) / np.maximum(seen.sum(axis=1), 1)
 
 
-def _pool(layout: MarketLayout, sums: MarketSums, markets: Indices, relative: Floats, bend: float) -> Pooled:
-    calendar = layout.observations.panel.schema.calendar
-    assert calendar is not None
-    width = -(-calendar.length // MAX_PERIODS)
-    width = -(-width // 7) * 7 if width > 1 and calendar.days == 1 else width
-    starts = np.arange(calendar.length % width, calendar.length, width)
-    if len(starts) < MIN_PERIODS:
-        shared_sd = KEPT_PRIOR[1] * np.abs(relative)
-        return Pooled(KEPT_PRIOR[0] * relative, np.hypot(shared_sd, np.exp(SPREAD_PRIOR[0])), shared_sd, *KEPT_PRIOR)
+def _verdicts(found: MarketPosterior, products: Moments, promoted: Moments) -> Indices:
+    """When groups as a whole clearly compete, for lasting changes or for cuts, less evidence is asked of each."""
 
-    def summed(values: Floats) -> Floats:
-        return np.add.reduceat(values[..., markets, :], starts, axis=-1, dtype=np.float64)
+    def gap(market: Floats, own: Moments) -> Moments:
+        scale = -np.minimum(own.mean, WEAKEST_RESPONSE)
+        return Moments(diversion(market[:, 0], own.mean), np.hypot(market[:, 1], own.sd) / scale)
 
-    seen = summed(sums.base) > 1e-9
-    sold, expected, base, appeal = (summed(part) + 1e-30 for part in (sums.sold, sums.expected, sums.base, sums.appeal))
-    padded = expected + SMALL_COUNT
-    sales = np.log(expected / base) + np.log1p((np.maximum(sold, 0) - expected) / padded) * padded / expected
-    index = np.log(appeal / base) + bend * summed(sums.bending) / appeal
-    index /= np.minimum(summed(sums.response) / base, WEAKEST_RESPONSE)
-    paths = np.stack([sales, index, index**2, *(summed(sums.controls) / base)], axis=-1)
-    for at in np.flatnonzero(~seen.all(axis=1)):
-        known = np.flatnonzero(seen[at])
-        for path in paths[at].T:
-            path[:] = np.interp(np.arange(len(path)), known, path[known]) if len(known) else 0
-    trend = np.broadcast_to(np.linspace(-1, 1, len(starts))[:, None], (*seen.shape, 1))  # inflation is no price test
-    return pool_markets(
-        MarketPaths(
-            sales=paths[..., 0],
-            columns=np.concatenate([paths[..., 1:], trend], axis=-1),
-            observed=np.maximum(seen.sum(axis=1), 1) / len(starts),
-            family=_families(layout, markets),
-            relative=relative,
-            days=calendar.days and calendar.days * width,
-        )
+    taken, sd = gap(found.lasting, products)
+    groups = np.bincount(found.group, found.group_sd)
+    overall = np.hypot(found.shared_sd.mean(), np.linalg.norm(groups) / len(sd)) / -min(
+        products.mean.mean(), WEAKEST_RESPONSE
     )
-
-
-def _families(layout: MarketLayout, markets: Indices) -> Indices:
-    """Markets that share a group are one family, and those that share none are another."""
-    count, group = len(layout.size), layout.observations.tree.group
-    links = coo_array((np.ones(len(group)), (layout.market, count + group)), (count + group.max() + 1,) * 2)
-    family = connected_components(links, directed=False)[1][markets]
-    return np.unique(np.where(np.bincount(family)[family] > 1, family, -1), return_inverse=True)[1]
-
-
-def _verdicts(pooled: Pooled, relative: Floats, relative_variance: Floats) -> Indices:
-    """When groups as a whole clearly compete, less evidence is asked of each."""
-    scale = -np.minimum(relative, WEAKEST_RESPONSE)
-    taken, sd = diversion(pooled.mean, relative), np.sqrt(pooled.sd**2 + relative_variance) / scale
-    overall_sd = np.sqrt(pooled.kept_sd**2 + relative_variance.mean() / len(scale) / scale.mean() ** 2)
-    needed = 1.0 if 1 - pooled.kept > max(SURE * overall_sd, SLIGHT) else SURE
-    competes = (taken > np.maximum(needed * sd, SLIGHT)) & (relative < WEAKEST_RESPONSE)
-    return np.select([competes, taken + 2 * sd < SMALL], [Verdict.YES, Verdict.NO], Verdict.UNKNOWN)
+    overall = np.hypot(overall, np.linalg.norm(sd) / len(sd))
+    of_cuts = gap(found.promo, promoted)
+    clear = (
+        taken.mean() > max(SURE * overall, SLIGHT)
+        or np.median(of_cuts.mean - np.maximum(SURE * of_cuts.sd, SLIGHT)) > 0
+    )
+    informed = found.lasting[:, 1] < LASTING_PRIOR[1] / 2  # or the gap would be between the products and a prior
+    competes = (taken > np.maximum((1.0 if clear else SURE) * sd, SLIGHT)) & (products.mean < WEAKEST_RESPONSE)
+    return np.select(
+        [competes & (informed | clear), taken + 2 * sd < SMALL], [Verdict.YES, Verdict.NO], Verdict.UNKNOWN
+    )

@@ -56,6 +56,9 @@ class Rivalry:
     absorbed: Mask  # it is made of whole groups, whose period effects have taken up its index
     # For all: 0 for a constant elasticity, and 1 for one in proportion to price, as in a logit.
     bend: Floats
+    # For each market, except in runs of format 2: its group in the markets' fit, and the part of its sd that they share.
+    group: Indices | None = None
+    group_sd: Floats | None = None
 
     @property
     def competes(self) -> Mask:
@@ -82,8 +85,11 @@ class Rivalry:
     def draw_elasticity(self, markets: Indices, count: int, rng: np.random.Generator, shared: Floats) -> Floats:
         """Market x draw. `shared` holds the standard normals that all markets have in common."""
         sd, shared_sd = self.elasticity_sd[markets, None], self.shared_sd[markets, None]
-        own = np.sqrt(np.maximum(sd**2 - shared_sd**2, 0)) * rng.standard_normal((len(markets), count))
-        return self.elasticity[markets, None] + shared_sd * shared + own
+        variance, draws = sd**2 - shared_sd**2, self.elasticity[markets, None] + shared_sd * shared
+        if self.group is not None and self.group_sd is not None:  # each group meets those normals in its own order
+            draws += self.group_sd[markets, None] * shared[(np.arange(count) + 1 + self.group[markets, None]) % count]
+            variance -= self.group_sd[markets, None] ** 2
+        return draws + np.sqrt(np.maximum(variance, 0)) * rng.standard_normal((len(markets), count))
 
 
 def bent(price: Floats, bend: Floats | float) -> Floats:

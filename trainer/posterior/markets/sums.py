@@ -1,10 +1,10 @@
 """One pass over the fitted rows, which sums what each market sold and charged in each period."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,11 +12,10 @@ from trainer.array_types import Floats, Indices, Records
 from trainer.data.hierarchy import build_tree
 from trainer.inference.result import SharedPosterior
 from trainer.models.observations import ModelRows, Observations
-from trainer.models.terms.price import CROSS_ELASTICITY
+from trainer.models.terms.price import CROSS_ELASTICITY, CROSS_GAP, ELASTICITY, PROMOTION
 from trainer.parallel import in_order
 from trainer.posterior.markets.rivalry import ON_SALE_WINDOWS, WEAKEST_RESPONSE, recent_periods
 
-MAX_CONTROLS = 10  # the first columns by row other than prices
 NOISE_FLOOR = 0.05  # the squared relative error that even a large count is taken to have
 LOG_RANGE = 15.0  # keeps sums within float32 whatever was fitted
 
@@ -27,48 +26,46 @@ class MarketSums:
 
     # Market x slot:
     sold: Floats
-    expected: Floats
+    weight: Floats  # what the rows' series usually sell
     base: Floats
-    appeal: Floats  # base x exp(elasticity x price)
+    appeal: Floats  # base x exp(elasticity x regular price)
     bending: Floats  # the slope of `appeal` in the bend
-    response: Floats  # base x elasticity
-    controls: Floats  # control x market x slot: base x the column
     residuals: Floats  # 4 x market x slot: weight x (1, residual, bend column, their product)
+    columns: Floats  # column by row x market x slot: weight x the column
     # For each market: weight x the square of the bend column
     information: Floats
     # For each series, as in `Rivalry`; `units` counts series that have left their market too:
     series: Indices
     relative: Floats
     relative_sd: Floats
+    promo: Floats  # as `relative`, for a cut
+    promo_sd: Floats
     units: Floats
     recent_price: Floats
     pivot: Floats  # the centred log price about which its square is uncorrelated with it
     scatter: Floats  # half the mean square of log price around that
     last_slot: Floats
+    price_sd: Floats  # of its log regular price
 
     @classmethod
-    def of_all(cls, parts: Iterable[dict[str, Any]]) -> "MarketSums":
-        """From each process's fields: the markets' add up, and the series' are put in order."""
+    def of_all(cls, own: Self, total: Callable[[Any], Any], gather: Callable[[Any], list[Any]]) -> Self:
+        """From each process's: the markets' fields add up, and the series' are put in order."""
         names = [field.name for field in fields(cls)]
-        totals: dict[str, Any] = dict.fromkeys(names[: names.index("series")], 0)
-        pieces: dict[str, list[Any]] = {name: [] for name in names if name not in totals}
-        for part in parts:
-            totals = {name: total + part[name] for name, total in totals.items()}
-            for name, found in pieces.items():
-                found.append(part[name])
-        order = np.argsort(np.concatenate(pieces["series"]))
-        return cls(**totals, **{name: np.concatenate(found)[order] for name, found in pieces.items()})
+        sums = {name: total(getattr(own, name)) for name in names[: names.index("series")]}
+        pieces = {name: np.concatenate(gather(getattr(own, name))) for name in names if name not in sums}
+        order = np.argsort(pieces["series"])
+        return cls(**sums, **{name: values[order] for name, values in pieces.items()})
 
 
 @dataclass(frozen=True)
 class MarketLayout:
-    """The markets are those of `data.columns.market`, or else the finest groups."""
+    """The markets are those of `data.columns.market`, or of a chain's stores, or else the finest groups."""
 
     observations: Observations
 
     @cached_property
     def names(self) -> list[str]:
-        return list(self.observations.panel.schema.columns.market or self.observations.model.levels)
+        return list(self.observations.panel.schema.markets or self.observations.model.levels)
 
     @cached_property
     def market(self) -> Indices:
@@ -92,70 +89,67 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path) ->
     observations = layout.observations
     model, calendar = observations.model, observations.panel.schema.calendar
     assert calendar is not None and model.elasticity is not None
-    cross = model.span(CROSS_ELASTICITY)
-    prices = [model.elasticity - 1, *([] if cross is None else [cross.start - 1])]
-    others = np.setdiff1d(np.arange(observations.row_width), prices)
-    shape, controls = (len(layout.size), observations.slots), others[:MAX_CONTROLS]
-    by_slot = np.zeros((10 + len(controls), shape[0] * shape[1]), np.float32)
-    index = observations.panel.facts.index
-    information, by_series = np.zeros(shape[0]), np.zeros((7, len(index)))
+    shape, index = (len(layout.size), observations.slots), observations.panel.facts.index
+    by_slot = np.zeros((9 + observations.row_width, shape[0] * shape[1]), np.float32)
+    information, by_series = np.zeros(shape[0]), np.zeros((10, len(index)))
 
     def of_chunk(series: Indices) -> tuple[Indices, list[Any], Any]:
         """Fills in these series, and returns their sums for the markets' slots and information."""
         at = np.searchsorted(index, series)
         own, rows = np.load(records, mmap_mode="r")[at], observations.of(series)
         member, market = np.repeat(np.arange(len(series)), rows.counts), layout.market[series]
-        price = rows.columns[:, prices[0]].astype(np.float64)
-        parts = rows.columns * own["mean"][:, 1 : 1 + observations.row_width][member]
-        log_base = parts[:, others].sum(axis=1, dtype=np.float64) + (0 if rows.offset is None else rows.offset)
-        moved = parts[:, prices].sum(axis=1, dtype=np.float64)
-        if shared.effects is not None:
-            moved += shared.effects.mean[observations.tree.group[series][member], rows.slot]
-        base, lift = (np.exp(np.clip(part, -LOG_RANGE, LOG_RANGE)) for part in (log_base, moved))
-        sold = _demand(observations, rows, own, member, base * lift)
-        if model.given_sale and not model.likelihood.scale_free:
-            sold = sold - _for_missing_zeros(observations, own, member, base * lift)
-        base *= (np.maximum(np.bincount(member, sold), 0) / np.bincount(member, base * lift))[member]
-        expected = base * lift
+        price, log_base, sold, base, expected = _fitted(observations, shared, own, rows, member)
+        exposure = np.ones(len(member)) if rows.offset is None else np.exp(rows.offset)
+        usual = exposure * (np.maximum(np.bincount(member, sold), 0) / np.bincount(member, exposure))[member]
 
-        relative, relative_sd = _relative(layout, own, market)
+        relative, *others = _relative(layout, own, market)
         weight = expected / (1 + NOISE_FLOOR * expected)
         pivot, scatter = _pivot(rows.counts, price, weight)
         slope = np.minimum(relative, WEAKEST_RESPONSE)[member]
         bend = slope * ((price - pivot[member]) ** 2 / 2 - scatter[member])
-        appeal = base * np.exp(np.clip(slope * price, -LOG_RANGE, LOG_RANGE))
-        residual = (sold - expected) / (1 + NOISE_FLOOR * expected)
+        appeal, residual = base * _bounded_exp(slope * price), (sold - expected) / (1 + NOISE_FLOOR * expected)
         cells, cell = _cells(market, member, rows.slot, shape[1])
-        terms: tuple[Floats, ...] = (
-            sold,
-            expected,
-            base,
-            appeal,
-            appeal * bend,
-            base * slope,
-            weight,
-            residual,
-            weight * bend,
-        )
-        terms += (residual * bend, *(base * rows.columns.T[controls]))
-        sums = [np.bincount(cell, term, len(cells)) for term in terms]
+        terms = (sold, usual, base, appeal, appeal * bend, weight, residual, weight * bend, residual * bend)
+        sums = [np.bincount(cell, term, len(cells)) for term in (*terms, *(usual * rows.columns.T))]
 
         last_on_sale = rows.slot[np.cumsum(rows.counts) - 1]
         age, window = last_on_sale[member] - rows.slot, recent_periods(calendar.days)
         lately, just_now = age < ON_SALE_WINDOWS * window, age < window
-        units = np.maximum(np.bincount(member, sold * lately), 0) / np.bincount(
-            member, np.exp(np.clip(log_base + slope * price, -LOG_RANGE, LOG_RANGE)) * lately
-        )
+        at_usual_price = np.bincount(member, _bounded_exp(log_base + slope * price) * lately)
+        units = np.maximum(np.bincount(member, sold * lately), 0) / at_usual_price
         recent = np.bincount(member, price * just_now) / np.bincount(member, just_now)
-        by_series[:, at] = relative, relative_sd, units, recent, pivot, scatter, last_on_sale
+        variance = np.bincount(member, price**2) / rows.counts - (np.bincount(member, price) / rows.counts) ** 2
+        by_series[:, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, np.sqrt(np.abs(variance))
         return cells, sums, np.bincount(market[member], weight * bend**2, shape[0])
 
     for cells, sums, learned in in_order(of_chunk, observations.own_chunks()):
         by_slot[:, cells] += sums
         information += learned
     grids = by_slot.reshape(-1, *shape)
-    found: list[Any] = [*grids[:6], grids[10:], grids[6:10], information, index, *by_series]
+    found: list[Any] = [*grids[:5], grids[5:9], grids[9:], information, index, *by_series]
     return MarketSums(*found)
+
+
+def _fitted(
+    observations: Observations, shared: SharedPosterior, records: Records, rows: ModelRows, member: Indices
+) -> tuple[Floats, ...]:
+    """Each row's centred regular price, what its other columns add to eta, and its demand: found, base and expected."""
+    model, slopes = observations.model, records["mean"][:, 1 : 1 + observations.row_width]
+    columns, prices = model.lasting_prices(rows.columns)
+    moved = (prices * slopes[:, columns][member]).sum(axis=1)
+    log_base = np.einsum("rc,rc->r", rows.columns, slopes[member]) - moved + (0 if rows.offset is None else rows.offset)
+    if shared.effects is not None:
+        moved += shared.effects.mean[observations.tree.group[records["index"]][member], rows.slot]
+    base, lift = _bounded_exp(log_base), _bounded_exp(moved)
+    sold = _demand(observations, rows, records, member, base * lift)
+    if model.given_sale and not model.likelihood.scale_free:
+        sold = sold - _for_missing_zeros(observations, records, member, base * lift)
+    base *= (np.maximum(np.bincount(member, sold), 0) / np.bincount(member, base * lift))[member]
+    return prices[:, 0], log_base, sold, base, base * lift
+
+
+def _bounded_exp(values: Floats) -> Floats:
+    return np.exp(np.clip(values, -LOG_RANGE, LOG_RANGE))
 
 
 def _cells(market: Indices, member: Indices, slot: Indices, slots: int) -> tuple[Indices, Indices]:
@@ -166,18 +160,24 @@ def _cells(market: Indices, member: Indices, slot: Indices, slots: int) -> tuple
     return np.unique(markets[local][member] * slots + slot, return_inverse=True)
 
 
-def _relative(layout: MarketLayout, records: Records, market: Indices) -> tuple[Floats, Floats]:
-    """Where period effects take up the market's index, the rivals' index is that less the series' own price."""
-    model = layout.observations.model
+def _relative(layout: MarketLayout, records: Records, market: Indices) -> list[Floats]:
+    """The mean and sd of the elasticity against the rest of the market: for a lasting change, and then for a cut.
+
+    Where period effects take up the market's index, the rivals' index is that less the series' own price.
+    """
+    model, rivals, found = layout.observations.model, layout.size[market] - 1, []
     contrast = np.zeros(records["mean"].shape)
-    contrast[:, model.elasticity] = 1
-    if (cross := model.span(CROSS_ELASTICITY)) is not None:
-        rivals = layout.size[market] - 1
-        contrast[:, cross.start] = -(layout.absorbed[market] & (rivals > 0)).astype(float) / np.maximum(rivals, 1)
-    used = np.flatnonzero(contrast.any(axis=0))
-    contrast, covariance = contrast[:, used], records["covariance"][:, used][:, :, used]
-    variance = np.einsum("sc,scd,sd->s", contrast, covariance, contrast)
-    return (contrast * records["mean"][:, used]).sum(axis=1), np.sqrt(np.maximum(variance, 1e-12))
+    for own, cross in ((ELASTICITY, CROSS_ELASTICITY), (PROMOTION, CROSS_GAP)):
+        contrast[:, model.span(own) or slice(0)] = 1
+        contrast[:, model.span(cross) or slice(0)] = (
+            -1.0 * (layout.absorbed[market] & (rivals > 0)) / np.maximum(rivals, 1)
+        )[:, None]
+        used = np.flatnonzero(contrast.any(axis=0))
+        variance = np.einsum(
+            "sc,scd,sd->s", contrast[:, used], records["covariance"][:, used][:, :, used], contrast[:, used]
+        )
+        found += [(contrast * records["mean"]).sum(axis=1), np.sqrt(np.maximum(variance, 1e-12))]
+    return found
 
 
 def _pivot(counts: Indices, price: Floats, weight: Floats) -> tuple[Floats, Floats]:

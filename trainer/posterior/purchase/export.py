@@ -13,6 +13,7 @@ from trainer.inference.result import SeriesPosterior
 from trainer.posterior import tables
 from trainer.posterior.export import Exporter, finite
 from trainer.posterior.intervals import HALF_WIDTH
+from trainer.posterior.fitted import Fitted
 from trainer.posterior.purchase import money_tables, offer_curves
 from trainer.posterior.storage import files
 from trainer.posterior.storage.records import Flag, Recorder
@@ -42,7 +43,7 @@ class OfferExporter(Exporter):
     def tables_of(self, records: Records, paths: Path) -> Iterator[tuple[str, pa.Table]]:
         yield "coefficients", tables.coefficients_table(self.observations, records)
 
-    def shared_tables(self) -> dict[str, Iterable[pa.Table]]:
+    def shared_tables(self, fitted: Fitted) -> dict[str, Iterable[pa.Table]]:
         observations, shared, folder = self.observations, self.result.shared, self.folder / "posterior"
         write_table(observations.panel.customers, folder / "customers")
         records, curves = files.read_all_records(folder, "series-"), offer_curves.read_offer_curves(folder)

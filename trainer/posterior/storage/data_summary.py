@@ -6,7 +6,7 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.models.absence import FACTS
-from trainer.models.observations import ModelRows, Observations
+from trainer.models.observations import ModelRows, Observations, add_by_slot
 from trainer.parallel import in_order
 
 SAMPLED_SERIES = 400
@@ -55,11 +55,7 @@ def own_summary(observations: Observations) -> OwnSummary:
         absence += [] if rows.absence is None else [rows.absence]
         starts = np.cumsum(rows.counts) - rows.counts
         constant.append(np.minimum.reduceat(rows.units, starts) == np.maximum.reduceat(rows.units, starts))
-        first = int(group[series].min())
-        cell = np.repeat((group[series] - first).astype(np.int64) * slots, rows.counts) + rows.slot
-        for total, weights in zip(totals, (None, *rows.columns.T), strict=True):
-            sums = np.bincount(cell, weights)
-            total[first * slots :][: len(sums)] += sums
+        add_by_slot(totals, np.repeat(group[series], rows.counts), rows.slot, slots, (None, *rows.columns.T))
         for at in np.flatnonzero(sampled[series]):
             kept = np.sort(np.random.default_rng(series[at]).permutation(rows.counts[at])[:MAX_ROWS_A_SERIES])
             samples.append(_sample(rows, starts[at] + kept, series[at], observations.model.unit))

@@ -1,7 +1,7 @@
 """The files of a run's `posterior` folder. They hold arrays only, never pickles."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from trainer.array_types import Indices, Records
 from trainer.atomic import replacing
-from trainer.inference.result import EffectPosterior, NodePosterior, SharedPosterior
+from trainer.inference.result import CrossedPosterior, EffectPosterior, NodePosterior, SharedPosterior
 from trainer.posterior.storage.data_summary import DataSummary, Sample
 
 BYTES_AT_ONCE = 1 << 25
@@ -63,7 +63,9 @@ def read_shared(path: Path) -> SharedPosterior:
     depth = sum(name.startswith("levels.") and name.endswith(".mean") for name in arrays)
     levels = tuple(NodePosterior(**_under(arrays, f"levels.{level}.")) for level in range(depth))
     effects = EffectPosterior(**_under(arrays, "effects.")) if "effects.mean" in arrays else None
-    return SharedPosterior(arrays["hyper_mean"], arrays["hyper_covariance"], levels, arrays["group_factor"], effects)
+    crossed = CrossedPosterior(**_under(arrays, "crossed.")) if "crossed.mean" in arrays else None
+    hyper = arrays["hyper_mean"], arrays["hyper_covariance"]
+    return SharedPosterior(*hyper, levels, arrays["group_factor"], effects, crossed)
 
 
 def read_summary(path: Path) -> DataSummary:
@@ -73,8 +75,9 @@ def read_summary(path: Path) -> DataSummary:
 
 def _flatten(value: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     if is_dataclass(value) or isinstance(value, tuple):
-        for key, child in enumerate(value) if isinstance(value, tuple) else vars(value).items():
-            yield from _flatten(child, (*path, str(key)))
+        keys = range(len(value)) if isinstance(value, tuple) else [field.name for field in fields(value)]
+        for key in keys:
+            yield from _flatten(value[key] if isinstance(key, int) else getattr(value, key), (*path, str(key)))
     elif value is not None:
         yield ".".join(path), value
 

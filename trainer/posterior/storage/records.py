@@ -154,8 +154,12 @@ class Recorder:
         at = self.prior.levels[-1].index[column]
         spread = variances[column] * (1 if at == FIXED else np.exp(2 * shared.hyper_covariance[at, at]))
         borrowed = 1 / (1 + spread * tested)
-        mean = borrowed * groups.mean[group, column] + (1 - borrowed) * tested_value
-        variance = borrowed * spread + borrowed**2 * groups.covariance[group, column, column]
+        centre, doubt = groups.mean[group, column], groups.covariance[group, column, column]
+        if (crossing := self.observations.crossing) and shared.crossed and column < shared.crossed.mean.shape[1]:
+            centre = centre + crossing.lift(shared.crossed.mean, records["index"])[:, column]
+            doubt = doubt + crossing.doubt(shared.crossed.covariance, records["index"])[:, column, column]
+        mean = borrowed * centre + (1 - borrowed) * tested_value
+        variance = borrowed * spread + borrowed**2 * doubt
         loading = np.zeros_like(records["loading"][:, column])
         loading[:, -shared.group_factor.shape[-1] :] = borrowed[:, None] * shared.group_factor[group, column]
 

@@ -1,4 +1,4 @@
-"""Attributes as the columns of a regression."""
+"""Ids and attributes as the columns of a regression."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from trainer.data.parsing.numbers import as_quantities
 from trainer.data.schema import Schema
 from trainer.errors import InputError
 
-MAX_LEVELS = 300  # the commonest of an attribute; the regression's time grows with the cube
+MAX_LEVELS = 50_000  # the commonest of a column
+MAX_LEVELS_UNSURVEYED = 300  # as runs of format 2 have it
 LOG_RATIO = 5.0  # a quantity whose largest value is this many times its smallest, such as a size, counts by its log
 
 
@@ -78,14 +79,15 @@ Feature = Levels | Slope
 def features_of(series: pa.Table, schema: Schema) -> list[Feature]:
     """A number may be a quantity or a code, so it gets a slope, and also levels where its values repeat."""
     features: list[Feature] = []
-    for name in schema.columns.attributes:
+    most = MAX_LEVELS if schema.survey else MAX_LEVELS_UNSURVEYED
+    for name in schema.survey.crossed if schema.survey else schema.columns.attributes:
         column = series[name]
         numeric = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
         texts, codes = factorize(_as_text(column))
         counts = np.bincount(codes[codes >= 0], minlength=len(texts))
         if np.count_nonzero(counts) < 2:
             continue
-        common = [at for at in np.argsort(-counts, kind="stable")[:MAX_LEVELS] if counts[at] > 1]
+        common = [at for at in np.argsort(-counts, kind="stable")[:most] if counts[at] > 1]
         quantity = numeric and name in plain_attributes(schema.columns) and len(texts) > 2
         if quantity:
             values = to_numpy(column.drop_null().cast(pa.float64()))

@@ -1,0 +1,145 @@
+"""A first look at a table's prices, which settles the options that were left open: promotions, and chains."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from trainer.array_types import Floats, Indices
+from trainer.config import ModelConfig
+from trainer.data.hierarchy import build_tree
+from trainer.data.panel import Panel, Rows
+from trainer.data.schema import Survey
+from trainer.errors import InputError
+from trainer.models import options
+from trainer.models.model import Model
+from trainer.models.pricing.promotions import dips_and_bumps, shows_cuts, window_of
+
+Total = Callable[[Floats], Floats]  # sums an array over processes
+
+SURVEYED_ROWS = 1_000_000
+SHARED = 1 / 3  # of the variance of price changes: from this share on, a product's stores are no separate witnesses
+NEARLY = 0.7  # of the best key's share. Zones agree better than a whole chain does, and are still parts of it
+MAX_EFFECTS = 5e6  # products x periods: their period effects take about 5 GB
+
+
+def survey(model: Model, panel: Panel, tested: bool, total: Total) -> tuple[ModelConfig, Survey]:
+    """`model` is the one declared without a survey, and `tested` says whether the fit has experiments."""
+    config, schema, series = model.config, panel.schema, _Labels(panel)
+    ids, full = schema.columns.series, bool(model.dynamics) and model.elasticity is not None
+    notes: list[str] = []
+    if config.promotions is None:
+        config = replace(config, promotions=full and shows_cuts(total(_cut_sums(panel))))
+    if config.chain is None:
+        possible = full and model.effect is not None and options.pools_series(config)
+        config = replace(config, chain=_find_chain(panel, series, total, notes) if possible else [])
+    elif config.chain and not (model.elasticity is not None and set(config.chain) < set(ids)):
+        raise InputError(
+            f"model.chain is {config.chain}. It needs prices, and names the ids of a product, leaving those of a "
+            f"store: some but not all of {', '.join(ids)}."
+        )
+    levels, markets = list(model.levels), list(schema.columns.market)
+    if chain := config.chain:
+        levels, in_store = _chain_levels(series, chain, ids, schema.columns.hierarchy)
+        markets = markets or in_store
+    others = dict.fromkeys([*model.levels, *ids] if model.dynamics else [])
+    crossed = [name for name in others if name not in levels and _crosses(series, name, levels)]
+    crossed += [name for name in schema.columns.attributes if name not in crossed]
+    config = options.fill_defaults(config, elasticity_drift=full and config.elasticity_spreads is None)
+    return config, Survey(levels, markets, crossed, tested, notes)
+
+
+class _Labels:
+    """How the columns that describe series divide them."""
+
+    def __init__(self, panel: Panel) -> None:
+        self._series = panel.series
+        self._found: dict[frozenset[str], Indices] = {}
+        self.size = panel.series.num_rows
+
+    def codes(self, names: Sequence[str]) -> Indices:
+        if (key := frozenset(names)) not in self._found:
+            self._found[key] = build_tree(self._series, sorted(key)).group
+        return self._found[key]
+
+    def count(self, names: Sequence[str]) -> int:
+        return int(self.codes(names).max()) + 1
+
+    def determine(self, names: Sequence[str], others: Sequence[str]) -> bool:
+        """Whether series that agree in `names` agree in `others` too."""
+        return self.count([*names, *others]) == self.count(names)
+
+
+def _crosses(series: _Labels, name: str, levels: list[str]) -> bool:
+    """Whether several series share each value of a column, and the hierarchy does not already say so."""
+    repeats = 1 < series.count([name]) <= series.size / 2
+    return repeats and not any(series.determine([level], [name]) for level in levels)
+
+
+def _chain_levels(series: _Labels, chain: list[str], ids: list[str], hierarchy: list[str]) -> tuple[list[str], ...]:
+    """The hierarchy down to the product, and the columns that name a category in one store."""
+    levels = [name for name in hierarchy if series.determine(chain, [name])]
+    categories = [name for at, name in enumerate(levels) if not series.determine(levels[: at + 1], chain)]
+    for name in chain:
+        levels += [] if series.determine(levels, [name]) else [name]
+    return levels, [*(name for name in ids if not series.determine(chain, [name])), *categories]
+
+
+def _find_chain(panel: Panel, series: _Labels, total: Total, notes: list[str]) -> list[str]:
+    """The fewest ids whose series change their prices together, if the other ids name stores that recur."""
+    columns, calendar = panel.schema.columns, panel.schema.calendar
+    assert calendar is not None
+    shares = {}
+    for key in (key for size in range(1, len(columns.series)) for key in combinations(columns.series, size)):
+        stores = [name for name in columns.series if not series.determine(key, [name])]
+        grid = max(series.count(key), series.count(stores)) <= series.size / 2 or series.count(key) == 1
+        if stores and grid and not (columns.market and series.determine(key, columns.market)):
+            shares[key] = _shared_changes(panel, series.codes(key), total)
+    best = max(shares.values(), default=0.0)
+    if best < SHARED:
+        return []
+    key = min((key for key in shares if shares[key] >= NEARLY * best), key=series.count)
+    if series.count(key) * calendar.length <= MAX_EFFECTS:
+        return list(key)
+    notes.append(
+        f"Series with one {' and '.join(key)} share their prices, so the intervals are too narrow. Fitting them as a "
+        f"chain takes much memory at this size: set model.chain=[{','.join(key)}], or fit each category apart."
+    )
+    return []
+
+
+def _shared_changes(panel: Panel, key: Indices, total: Total) -> float:
+    """The intraclass correlation of changes in log price, between series with one key in one period."""
+    assert panel.schema.calendar is not None
+    slots, stride = panel.schema.calendar.length, _stride(panel)
+    sums = np.zeros((3, (key.max() // stride + 1) * slots))
+    for rows in _surveyed(panel, key % stride == 0):
+        assert rows.log_price is not None
+        follows = (np.diff(rows.series) == 0) & (np.diff(rows.slot) == 1)
+        change = np.diff(rows.log_price.astype(np.float64))[follows]
+        cell = (key[rows.series].astype(np.int64) // stride * slots + rows.slot)[1:][follows]
+        sums += [np.bincount(cell, change**power, sums.shape[1]) for power in range(3)]
+    sums = total(sums)
+    count, first, second = sums[:, sums[0] > 1]
+    return float(((first**2 - second) / (count - 1)).sum() / (second.sum() + 1e-12))
+
+
+def _cut_sums(panel: Panel) -> Floats:
+    assert panel.schema.calendar is not None
+    window, sums = window_of(panel.schema.calendar), np.zeros(4)
+    for rows in _surveyed(panel, np.arange(panel.series.num_rows) % _stride(panel) == 0):
+        assert rows.log_price is not None
+        sums += dips_and_bumps(rows.series, rows.log_price, window)
+    return sums
+
+
+def _stride(panel: Panel) -> int:
+    """Every so many series, or keys, are looked at."""
+    return -(-panel.audit.rows_used // SURVEYED_ROWS)
+
+
+def _surveyed(panel: Panel, wanted: np.ndarray) -> Iterator[Rows]:
+    own = wanted[panel.facts.index]
+    series, chunk = panel.facts.index[own], np.cumsum(panel.facts.n_obs[own], dtype=np.int64) // SURVEYED_ROWS
+    return (panel.rows.take(part) for part in np.split(series, np.flatnonzero(np.diff(chunk)) + 1) if len(part))

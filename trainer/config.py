@@ -205,6 +205,9 @@ class PricingConfig:
     max_index_change: float | None = setting(None, "the largest change of a market's sales-weighted price, as a share")
     min_units: float | None = setting(None, "the least share of a market's present units to keep")
     max_changes: int | None = setting(None, "the most prices to change in a market")
+    horizon: int | None = setting(
+        None, "the periods ahead whose unpromoted demand the gains are for; four weeks by default"
+    )
 
 
 @documented

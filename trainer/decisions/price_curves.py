@@ -1,16 +1,17 @@
 """The posterior of demand as a function of price, for each row of a price list."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtr, ndtri, softmax
+from scipy.special import ndtr, ndtri
 
 from trainer.array_types import Floats, Indices, Records
+from trainer.forecasting.coming_demand import coming_demand
+from trainer.forecasting.horizon import next_slots
 from trainer.inference.result import SharedPosterior
 from trainer.models.quadrature import DRAWS, lattice
-from trainer.models.terms.level import LEVEL
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.intervals import below_zero
 from trainer.posterior.markets.rivalry import recent_periods
@@ -37,15 +38,16 @@ class Curves(Protocol):
         With a seed the draws are joint across rows. Without one they need only suit each row alone.
         """
 
+    def of(self, rows: Indices) -> "Curves": ...
 
-def demand_curves(fitted: Fitted, series: Indices, price: Floats) -> Curves:
-    """For rows of these series, with these current prices."""
+
+def demand_curves(fitted: Fitted, series: Indices, price: Floats, horizon: int | None) -> Curves:
+    """For rows of these series, with these current prices. Demand is that of the next `horizon` periods."""
     if fitted.schema.calendar is None:
         offers = fitted.records(series, ["n_obs"])["n_obs"]
         return OfferCurves(fitted.shared, read_offer_curves(fitted.folder)[series], offers, fitted.schema.typical_price)
-    parts = [slice(first, first + SERIES_AT_ONCE) for first in range(0, len(series), SERIES_AT_ONCE)]
-    moments = np.hstack([np.zeros((5, 0)), *(_recent_moments(fitted, series[part], price[part]) for part in parts)])
-    return ElasticCurves(fitted, series, price, *moments)
+    slots = next_slots(fitted.schema, horizon or recent_periods(fitted.schema.calendar.days))
+    return ElasticCurves(fitted, series, price, *coming_demand(fitted, series, price, slots))
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ class ElasticCurves:
         response = (self.elasticity[rows, None] + moved) * np.log(price / self.current[rows])[:, None]
         return np.exp(np.minimum(level + response, MOST_LOG_UNITS))
 
+    def of(self, rows: Indices) -> "ElasticCurves":
+        return ElasticCurves(self.fitted, *(getattr(self, field.name)[rows] for field in fields(self)[1:]))
+
     def deviations(self, rows: Indices, seed: int | None) -> tuple[Floats, Floats]:
         """Draws of the level, and of the elasticity less its mean."""
         shares, noise = lattice()
@@ -92,52 +97,6 @@ class ElasticCurves:
         own, of_level = np.random.default_rng([seed, 1, rows[0]]).standard_normal((2, len(rows), DRAWS), np.float32)
         own_sd = np.sqrt(np.maximum(variance - (loading**2).sum(axis=1, keepdims=True), 0))
         return np.take_along_axis(loading @ factors, order, axis=1) + own_sd * own, of_level
-
-
-def _recent_moments(fitted: Fitted, series: Indices, price: Floats) -> Floats:
-    """The Gaussian's moments, for mean demand over each series' last weeks with its group's covariates of the time."""
-    model, data_summary, effects, calendar = (
-        fitted.model,
-        fitted.data_summary,
-        fitted.shared.effects,
-        fitted.schema.calendar,
-    )
-    assert calendar is not None
-    records, group, column = fitted.records(series), fitted.tree.group[series, None], model.elasticity
-    periods = recent_periods(calendar.days)
-    slot = records["last_slot"][:, None] - np.arange(periods)
-    inside, slot = slot >= records["first_slot"][:, None], np.maximum(slot, 0)
-    count = data_summary.slot_count[group, slot] * inside
-    by_row = data_summary.slot_totals[group, slot] / np.maximum(count, 1)[..., None]
-    by_row = by_row.reshape(slot.size, -1).astype(np.float64)
-    columns, regular = model.lasting_prices(by_row)
-    by_row[:, columns] = regular
-    design = model.design(slot, by_row.reshape(*slot.shape, -1))
-    design[..., model.of_pricing] = 0
-    design[..., column] = (np.log(price) - records["mean_log_price"])[:, None]
-    # The level is as it was last. Shocks and spikes come and go, so they count by what they add on average.
-    dynamics, joint, (scales, scale_sd) = model.dynamics, fitted.joint(series), fitted.scales(series)
-    lasting = np.array([state.name == LEVEL for state in dynamics.states], bool)
-    design = np.concatenate([design, np.broadcast_to(lasting, (*slot.shape, len(lasting)))], axis=-1)
-    chance, size = dynamics.spikes_of(scales, scale_sd)
-    passing = dynamics.variances(scales, scale_sd) @ ~lasting / 2 + np.log1p(chance * np.expm1(size))
-    eta = np.einsum("spc,sc->sp", design, joint.mean) + passing[:, None]
-    eta += 0 if effects is None else effects.mean[group, slot]
-    eta = np.where(count > 0, eta, -np.inf)
-    share = softmax(eta, axis=1)
-    level = eta.max(axis=1) - np.log(share.max(axis=1) * (count > 0).sum(axis=1) / model.unit)
-
-    design = np.einsum("sp,spc->sc", share, design)
-    with_level = np.einsum("sc,scd->sd", design, joint.covariance)
-    variance = (with_level * design).sum(axis=1)
-    if effects is not None:
-        factor = np.einsum("sp,spf->sf", share, effects.factor[group, slot])
-        with_effect = np.einsum("scf,sf->sc", joint.loading, factor)
-        variance += 2 * (with_effect * design).sum(axis=1) + (factor**2).sum(axis=1)
-        variance += (share**2 * effects.variance[group, slot]).sum(axis=1)
-        with_level += with_effect
-    elasticity = records["mean"][:, column], records["covariance"][:, column, column]
-    return np.stack([level, np.maximum(variance, 0), *elasticity, with_level[:, column]])
 
 
 @dataclass(frozen=True)
@@ -167,6 +126,9 @@ class OfferCurves:
         log_odds = intercept_draws(self.shared, curves) + moved.astype(np.float32)
         bought = sum(chance(log_odds + offset[:, None]) for offset in curves["offset"].T)
         return self._scale[rows, None] * bought / POINTS
+
+    def of(self, rows: Indices) -> "OfferCurves":
+        return replace(self, curves=self.curves[rows], offers=self.offers[rows])
 
     @cached_property
     def _scale(self) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ FIXED = "fixed"
 LOWER = (FIXED, "floor", "min_margin", "max_change", "max_extrapolation")
 UPPER = (FIXED, "ceiling", "max_change", "max_extrapolation")
 MARKET_LIMITS = INDEX, UNITS, CHANGES = "max_index_change", "min_units", "max_changes"
+MOST_PERIODS = 1_000  # of a horizon
 MOST_UNITS = 10.0  # a larger min_units is a percentage or a count, not a share
 SLACK = 1e-12  # rounding error, as a share of a price
 
@@ -94,6 +96,8 @@ def check_pricing(config: PricingConfig) -> None:
         raise InputError(f"pricing.min_units is {config.min_units}: give a share such as 0.95 for 95%.")
     if (most := config.max_changes) is not None and not (most >= 0 and float(most).is_integer()):
         raise InputError(f"pricing.max_changes is {most}: give a whole number of prices, or null for no limit.")
+    if (ahead := config.horizon) is not None and not (isinstance(ahead, Integral) and 1 <= ahead <= MOST_PERIODS):
+        raise InputError(f"pricing.horizon is {ahead}: give a whole number of periods from 1 to {MOST_PERIODS:,}.")
     if joint_choice(config) is False and (limits := market_limits(config)):
         raise InputError(f"pricing.{limits[0]} limits a market's prices together. Remove it, or pricing.joint=false.")
 

@@ -72,7 +72,7 @@ def decide(
     )
     markets = None
     if known.any():
-        listed = listed_markets(fitted, run_markets, series, rows)
+        listed = listed_markets(fitted, run_markets, series, rows, config.horizon)
         bar.reset(len(listed.row) * (1 + (rows.proposed is None)))
         if rows.proposed is None:
             found, gains = _choose(listed, rows, np.where(binding == "", group, -1), limits, config, seed, bar, advice)
@@ -129,7 +129,7 @@ def _choose(
     single = None
     if len(alone):
         own = rows.of(row[alone])
-        single = recommend(listed.fitted, listed.series[alone], own, group[alone], limits.of(alone), config, seed)
+        single = recommend(listed.curves.of(alone), own, group[alone], limits.of(alone), config, seed)
 
     def attempt(free: Mask) -> tuple[Found, Gains]:
         found = Found.keeping(listed.price, len(cluster))

@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Indices
 from trainer.config import PricingConfig
-from trainer.decisions.price_curves import Curves, demand_curves
+from trainer.decisions.price_curves import Curves
 from trainer.decisions.price_limits import Limits, PriceList
 from trainer.decisions.price_search import best_prices
 from trainer.models.quadrature import DRAWS
-from trainer.posterior.fitted import Fitted
 from trainer.posterior.intervals import median_and_interval
 
 DOUBTFUL, FORCED_NOTE = "min_p_gain", "changed despite min_p_gain, to meet a limit"
@@ -32,11 +31,11 @@ class Advice:
 
 
 def recommend(
-    fitted: Fitted, series: Indices, rows: PriceList, group: Indices, limits: Limits, config: PricingConfig, seed: int
+    curves: Curves, rows: PriceList, group: Indices, limits: Limits, config: PricingConfig, seed: int
 ) -> Advice:
     """Each row as if no other series' sales changed. Rows are sorted by `group`, and those of one get one price."""
     member = np.unique(group, return_inverse=True)[1]
-    stakes = _Stakes(demand_curves(fitted, series, rows.price), rows.price, rows.cost, member)
+    stakes = _Stakes(curves, rows.price, rows.cost, member)
     usual = np.bincount(member, np.maximum(rows.price, rows.cost)) / np.bincount(member)
     choice = best_prices(stakes.of_groups, limits.shared(member), usual, config.endings)
     best = np.where(np.isnan(choice.price[member]), rows.price, choice.price[member])

@@ -46,6 +46,7 @@ class Horizon:
     lookup: SeriesLookup
     keys: pa.Table  # a row for each series
     slots: Indices
+    regular_prices: Floats | None = None  # logs, to hold in place of each series' last
 
     def requests(self) -> Iterator[Requests]:
         """Series by series, in the order of `keys`."""
@@ -69,7 +70,8 @@ class Horizon:
                 covariates=self._recent["covariates"][series],
                 availability=None,
                 place=lambda _: f"horizon={len(self.slots)}",
-                warnings=self.assumptions,
+                warnings=self.assumptions if self.regular_prices is None else (),
+                log_regular_price=None if self.regular_prices is None else self.regular_prices[series],
             )
 
     @cached_property
@@ -130,5 +132,7 @@ class Horizon:
 
     @cached_property
     def _log_price(self) -> Floats:
+        if self.regular_prices is not None:
+            return self.regular_prices
         regular, last = self._recent["log_regular_price"], np.log(self.lookup.facts(self._member)["last_price"])
         return np.where(np.isnan(regular), last, regular).astype(np.float32)

@@ -13,7 +13,7 @@ from trainer.models.likelihoods import LIKELIHOODS
 from trainer.models.model import Model, SharedEffect
 from trainer.models.subjects import OFFERS, SALES, Subject
 from trainer.models.terms import price
-from trainer.models.terms.base import Spread, Term, by_group, common, pooled, unpooled
+from trainer.models.terms.base import Spread, Term, common, pooled, unpooled
 from trainer.models.terms.covariates import covariate
 from trainer.models.terms.level import baseline, random_walk, trend
 
@@ -171,8 +171,8 @@ def _price_terms(config: ModelConfig, schema: Schema) -> list[Term]:
     depth, spreads = len(schema.levels), options.elasticity_spreads(config, tuple(schema.levels))
     terms = [price.elasticity(config.elasticity_mean, config.elasticity_sd, spreads)]
     if schema.markets:
-        # A product's stores meet the same rivals, and its period effects would otherwise hide how it differs.
-        of_rivals = by_group(CROSS_SPREAD, depth) if config.chain else common(depth)
+        # In a chain the rivals' prices carry a category's common moves, and categories answer those differently.
+        of_rivals = pooled(CROSS_SPREAD, depth) if config.chain else common(depth)
         terms += price.rivals(of_rivals, cuts=bool(config.promotions and schema.survey))
     terms += price.promotion(depth) if config.promotions else []
     terms += price.control(depth) if schema.columns.instruments else []

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array, lax, nn
+from jax import Array, lax, nn, ops
 from numpy.typing import NDArray
 
 from trainer.array_types import Indices
@@ -23,6 +23,7 @@ from trainer.models.prior import FIXED, Prior, Spreads, build_prior
 from trainer.models.program_data import ProgramData
 
 COEFFICIENTS, INNOVATIONS = "coefficients", "state_innovations"
+CROSSED = "crossed_effects"
 CORRELATION, SLOPE = "atanh_correlation", "price_level_slope"
 
 
@@ -129,6 +130,9 @@ class Program:
         sites: dict[str, Any] = {stage.spread_site: stage.spreads.index for stage in self.stages[1:]}
         if prior.effect is not None:
             sites |= zip(self.effect_sites[2:], prior.effect.index, strict=True)
+        sites |= {
+            f"log_spread[across {name}]": of.index for name, of in zip(self.model.crossed, prior.crossed, strict=True)
+        }
         sites |= {CORRELATION: prior.correlation, SLOPE: prior.slope}
         for at, site in self.scale_sites.items():
             sites |= {f"typical_{site}": prior.scale_means[at], f"{site}_log_spread": prior.scale_spreads[at]}
@@ -140,8 +144,9 @@ class Program:
         data, prior = self.data, self.prior
         plates = [numpyro.plate(stage.plate, len(stage.parent), dim=-1) for stage in self.stages]
         mean = jnp.asarray(prior.top_mean)[None]
+        offsets = self.offsets(self._crossed())
         for depth, (stage, plate) in enumerate(zip(self.stages, plates, strict=True)):
-            mean = self._children(stage, plate, mean[stage.parent])
+            mean = self._children(stage, plate, mean[stage.parent] + offsets[depth])
             self._experiments(depth, mean)
 
         eta: Any = (mean[data.series] * self.model.design(data.slot, data.columns)).sum(axis=1) + data.offset
@@ -160,6 +165,36 @@ class Program:
             states = lax.scan(lambda last, new: (rho * last + new,) * 2, jnp.zeros_like(steps[0]), steps * noise)[1]
             eta += states.sum(axis=-1)[data.slot, data.series]
         return eta, scales[data.series]
+
+    @cached_property
+    def crossed_free(self) -> NDArray[np.intp]:
+        """The columns that have crossed effects."""
+        return np.flatnonzero(self.prior.crossed[0].varies if self.data.crossing else [])
+
+    def crossed_sd(self, hyper: Array) -> Array:
+        """Effect x `crossed_free`."""
+        assert self.data.crossing is not None
+        return jnp.stack([of.at(hyper, jnp)[self.crossed_free] for of in self.prior.crossed])[self.data.crossing.source]
+
+    def offsets(self, beta: Array | None) -> list[Any]:
+        """For each stage, what the crossed effects add to its members' prior means."""
+        if (crossing := self.data.crossing) is None or beta is None:
+            return [0.0] * len(self.stages)
+        whole = jnp.zeros((len(beta), len(self.prior.top_mean))).at[:, self.crossed_free].set(beta)
+        own = (crossing.weight[..., None] * whole[crossing.effect]).sum(axis=1)
+        means = [
+            ops.segment_sum(own, node, node.max() + 1) / np.bincount(node)[:, None] for node in crossing.tree.nodes()
+        ]
+        below = zip(self.stages[1:], [*means[1:], own], means, strict=True)
+        return [0.0, *(mean - above[stage.parent] for stage, mean, above in below)]
+
+    def _crossed(self) -> Array | None:
+        if not self.model.crossed:
+            return None
+        hyper = sum(self._hyper(f"log_spread[across {name}]") for name in self.model.crossed)
+        if self.data.crossing is None:
+            return None
+        return jnp.asarray(numpyro.sample(CROSSED, dist.Normal(0.0, self.crossed_sd(jnp.asarray(hyper))).to_event(2)))
 
     def _hyper(self, site: str) -> Array:
         """The vector of hyperparameters with only this site's filled in, so that the graph shows who uses which."""

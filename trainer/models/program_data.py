@@ -7,6 +7,7 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask
 from trainer.data.hierarchy import Tree
+from trainer.models.crossing import Crossing
 from trainer.models.evidence import Evidence
 from trainer.models.model import Model
 from trainer.models.observations import Observations
@@ -25,6 +26,7 @@ class ProgramData:
     offset: Floats
     censored: Mask
     evidence: Evidence | None = None
+    crossing: Crossing | None = None
 
 
 def from_observations(observations: Observations) -> ProgramData:
@@ -44,6 +46,7 @@ def from_observations(observations: Observations) -> ProgramData:
         offset=np.zeros(len(rows.slot)) if rows.offset is None else rows.offset.astype(np.float64),
         censored=np.zeros(len(rows.slot), bool) if rows.censored is None else rows.censored,
         evidence=observations.evidence,
+        crossing=observations.crossing,
     )
 
 

@@ -1,5 +1,6 @@
 """A series' log demand split into its terms. For an observed period, the components' means add up to it."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -139,13 +140,16 @@ class _Splitter:
 
     def _by_row(self, records: Records, owner: Indices, slot: Indices, columns: Floats) -> Iterator[Piece]:
         bounds = np.searchsorted(owner, np.arange(len(records) + 1))
+        parts: dict[str, list[int]] = defaultdict(list)
         for term, span in zip(self.model.terms, self.model.spans, strict=True):
             if term.by_row is not None:
-                design, variance = columns[:, span.start - 1 : span.stop - 1], np.zeros(len(owner))
-                for at, covariance in enumerate(records["covariance"][:, span, span]):
-                    own = slice(bounds[at], bounds[at + 1])
-                    variance[own] = ((design[own] @ covariance) * design[own]).sum(axis=1)
-                yield self._name(term.name), owner, slot, (design * records["mean"][owner, span]).sum(axis=1), variance
+                parts[term.part_of or term.name] += range(span.start, span.stop)
+        for name, used in parts.items():
+            design, variance = columns[:, np.array(used) - 1], np.zeros(len(owner))
+            for at, covariance in enumerate(records["covariance"][:, used][:, :, used]):
+                own = slice(bounds[at], bounds[at + 1])
+                variance[own] = ((design[own] @ covariance) * design[own]).sum(axis=1)
+            yield self._name(name), owner, slot, (design * records["mean"][:, used][owner]).sum(axis=1), variance
 
     def _name(self, term: str) -> str:
         """A covariate may have taken the short name."""

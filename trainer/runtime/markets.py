@@ -41,10 +41,4 @@ def fit_markets(
         of_groups, parts = finish(second, state)
         own_markets = [market_posterior(markets, of_groups, part) for part in parts]
     found = MarketPosterior.of_all([part for parts in cluster.gather(own_markets) for part in parts])
-    import logging
-
-    logging.getLogger("trainer").info(
-        f"DBG markets {state.progress.epoch} {state.progress.distance:.3f} "
-        + str({n: round(float(np.exp(h)), 3) for n, h in zip(second.problem.prior.hyper_names, of_groups.hyper_mean)})
-    )
     return estimate_markets(layout, shared, sums, replace(found, distance=state.progress.distance))

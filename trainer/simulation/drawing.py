@@ -15,6 +15,7 @@ from trainer.simulation.panels import Emit
 from trainer.simulation.scenarios import SCENARIOS, WORLDS, Scenario
 from trainer.simulation.shelves import draw_shelves
 from trainer.simulation.stores import draw_stores
+from trainer.simulation.supermarkets import draw_supermarkets
 from trainer.simulation.worlds import draw_world
 
 _GENERATORS: dict[str, Callable[[Any, int, Emit], pa.Table]] = {
@@ -25,6 +26,7 @@ _GENERATORS: dict[str, Callable[[Any, int, Emit], pa.Table]] = {
     "daily": draw_daily,
     "offers": draw_offers,
     "shelves": draw_shelves,
+    "supermarkets": draw_supermarkets,
     **{world.name: draw_world for world in WORLDS},
 }
 

@@ -197,7 +197,19 @@ class Shelves(Scenario):
     )
 
 
+@dataclass
+class Supermarkets(Scenario):
+    """A chain's weekly sales, with prices and promotions set at head office. Its series are `store` and `product`."""
+
+    name: str = "supermarkets"
+    products: int = _option(96, 1, _MOST_SERIES, "in every store; rounded down to the same number in each category")
+    categories: int = _option(12, 1, 1_000_000)
+    periods: int = _option(130, 1, _MOST_WEEKS)
+    stores: int = _option(18, 1, 10_000)
+
+
 WORLDS = (Plain, Drift, Shocks, Spikes, Life, Inflation, Tails, All, Follows, Promotions)
 SCENARIOS: dict[str, type[Scenario]] = {
-    scenario.name: scenario for scenario in (Catalogue, Tiers, Chain, Stores, Daily, Offers, Shelves, *WORLDS)
+    scenario.name: scenario
+    for scenario in (Catalogue, Tiers, Chain, Stores, Daily, Offers, Shelves, Supermarkets, *WORLDS)
 }

@@ -17,7 +17,7 @@ def usual_log_price(rows: Rows) -> Floats:
         return np.zeros(len(rows.series))
     sizes = np.bincount(rows.series)
     ordered = rows.log_price[np.lexsort((rows.log_price, rows.series))].astype(np.float64)
-    return ordered[np.cumsum(sizes) - sizes + sizes // 2][rows.series]
+    return ordered[(np.cumsum(sizes) - sizes + sizes // 2)[rows.series]]
 
 
 def real_path(rows: Rows) -> Floats:
@@ -27,23 +27,26 @@ def real_path(rows: Rows) -> Floats:
 
 def lenders(rows: Rows) -> Indices:
     """The series whose prices move enough to be borrowed."""
-    path, sizes = real_path(rows).clip(-REACH, REACH), np.bincount(rows.series)
+    path, sizes = real_path(rows).clip(-REACH, REACH), np.maximum(np.bincount(rows.series), 1)
     variance = np.bincount(rows.series, path**2) / sizes - (np.bincount(rows.series, path) / sizes) ** 2
     return np.flatnonzero(variance > LEAST_VARIATION**2)
 
 
-def unrelated_path(rows: Rows, periods: int, rng: Generator) -> Floats:
-    """For each row, a log price around 0: borrowed if any series has one to lend, and otherwise invented."""
+def unrelated_path(rows: Rows, product: Indices, periods: int, rng: Generator) -> Floats:
+    """For each row, a log price around 0: borrowed if any series has one to lend, and otherwise invented.
+
+    Series with the same number in `product` get the same path.
+    """
     able = lenders(rows)
-    path = _borrowed(rows, able, periods, rng) if len(able) else _invented(rows, periods, rng)
+    path = _borrowed(rows, product, able, periods, rng) if len(able) else _invented(rows, periods, rng)
     return path.clip(-REACH, REACH)
 
 
-def _borrowed(rows: Rows, able: Indices, periods: int, rng: Generator) -> Floats:
+def _borrowed(rows: Rows, product: Indices, able: Indices, periods: int, rng: Generator) -> Floats:
     """A lender's prices, moved round the calendar by an eighth of it or more. Its last price fills its gaps."""
-    count, least_shift = rows.series[-1] + 1, max(1, periods // 8)
-    lender = rng.choice(able, count)[rows.series]
-    shift = rng.integers(least_shift, periods - least_shift, count, endpoint=True)[rows.series]
+    count, least_shift, borrower = len(product), max(1, periods // 8), product[rows.series]
+    lender = rng.choice(able, count)[borrower]
+    shift = rng.integers(least_shift, periods - least_shift, count, endpoint=True)[borrower]
     cells = rows.series.astype(np.int64) * periods + rows.slot
     latest = np.searchsorted(cells, lender * periods + (rows.slot + shift) % periods, side="right") - 1
     first = np.searchsorted(rows.series, np.arange(count))[lender]

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from trainer import config
 from trainer.atomic import write_text
+from trainer.data.arrow import to_numpy
 from trainer.data.formats.sources import Source
 from trainer.data.hierarchy import build_tree
 from trainer.data.ids import match
@@ -22,6 +23,7 @@ from trainer.data.panel import Panel
 from trainer.errors import InputError
 from trainer.forecasting.forecaster import check_names
 from trainer.models.declarations import build_model, declaration
+from trainer.models.pricing.survey import shared_prices, survey
 from trainer.posterior.run import FORMAT_VERSION, Run
 from trainer.posterior.tables import ELASTICITY_COLUMNS, build
 from trainer.runtime.fitting import run_job
@@ -32,6 +34,8 @@ from trainer.runtime.machines.memory import plan_memory
 from trainer.runtime.metrics import errors_only
 from trainer.validation.notes import differences
 from trainer.validation.planting import plant
+from trainer.validation.real_prices import real_findings, real_scores, real_tables
+from trainer.validation.sales_table import SalesTable
 from trainer.validation.sample import Sample, draw_sample
 from trainer.validation.scores import BLIND_SPOT, VERDICTS, findings, score
 from trainer.verbs.checks import output_table
@@ -60,7 +64,8 @@ def validate(
 ) -> dict[str, Any]:
     """Plant known elasticities in these sales, fit them as `fit` would, and count how often the intervals held them.
 
-    It cannot see prices that follow demand.
+    Planting cannot see prices that follow demand. So it also checks the real prices: whether the two halves of the
+    calendar agree, and whether next period's price predicts this period's sales.
 
     Args:
         data: The sales, as for `fit`.
@@ -92,7 +97,8 @@ def validate(
         panel = read_panel(data, job.columns, job.reading, memory_bytes=budget.reading, cache_dir=budget.cache_dir)
         with contextlib.closing(panel.rows):
             check_names(_ids(panel), ("repeat", "planted", *ELASTICITY_COLUMNS))
-            resolved = build_model(job.model, replace(panel.schema, has_price=True)).config
+            resolved = _resolved(job, panel)
+            chain = resolved.chain or shared_prices(panel)
             sample = draw_sample(panel, settings.series, budget.reading, np.random.default_rng([seed, 0]))
     # Thinning must not change the likelihood that the real sales would get.
     job = replace(job, model=replace(job.model, likelihood=resolved.likelihood))
@@ -101,20 +107,24 @@ def validate(
     for repeat in range(1, settings.repeats + 1):
         if processes.leads:
             log.info(f"Repeat {repeat} of {settings.repeats}: fitting {sample.series.num_rows:,} planted series.")
-        run, elasticity = _fit_planted(job, panel, sample, repeat)
-        runs.append(run)
+        planted = plant(sample, job.model, np.random.default_rng([seed, repeat]), chain)
+        runs.append(_fit(job, panel, planted, str(repeat)))
         with processes.together():
-            tables.append(_compared(run, sample, _ids(panel), elasticity, repeat))
+            tables.append(_compared(runs[-1], sample, _ids(panel), planted.elasticity, repeat))
+    real = real_tables(sample)
+    if real and processes.leads:
+        log.info("Checking the real prices: each half of the calendar, and next period's price.")
+    checks = {name: _fit(replace(job, model=_of_parts(job, resolved)), panel, real[name], name) for name in real}
 
     unused = [key for key, value in (("experiments", experiments), ("warm_start", warm_start)) if value is not None]
-    summary = _summary(panel, sample, resolved, runs, tables, unused)
+    summary = _summary(panel, sample, resolved, runs, tables, unused) | real_scores(checks)
     with processes.together():
         if processes.leads:
             with lock(job.output_dir):
                 with output:
                     output.write(pa.concat_tables(tables))
                 write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
-            discard_fits(runs, job.output_dir / FITS, job.metrics, "repeats")
+            discard_fits([*runs, *checks.values()], job.output_dir / FITS, job.metrics, "repeats")
             _tell(summary)
             log.info(f"Estimates: {output.path}")
     return summary
@@ -136,14 +146,25 @@ def _ids(panel: Panel) -> list[str]:
     return list(dict.fromkeys([*panel.schema.columns.series, *panel.schema.columns.hierarchy]))
 
 
-def _fit_planted(job: Job, panel: Panel, sample: Sample, repeat: int) -> tuple[Run, np.ndarray]:
-    planted = plant(sample, job.model, np.random.default_rng([job.seed, repeat]))
-    identity = (panel.fingerprint, job.columns, job.model, job.inference.name, job.inference.rank, planted.reading)
-    name = hashlib.sha256(repr(identity).encode() + planted.elasticity.tobytes()).hexdigest()[:12]
-    table = {"data": planted.sales, "columns": planted.columns, "reading": planted.reading}
-    folder, export = job.output_dir / FITS / f"{repeat}-{name}", config.ExportConfig(components=False)
-    with errors_only():  # what a fit says of planted prices could be taken for news of the real ones
-        return run_job(replace(job, output_dir=folder, export=export, **table)), planted.elasticity
+def _resolved(job: Job, panel: Panel) -> config.ModelConfig:
+    """The options that a fit of the real sales would settle on."""
+    model = build_model(job.model, replace(panel.schema, has_price=True))
+    return survey(model, panel, False, lambda own: own)[0] if panel.schema.has_price else model.config
+
+
+def _of_parts(job: Job, whole: config.ModelConfig) -> config.ModelConfig:
+    """Parts of the real sales must estimate the same thing as the whole does."""
+    return replace(job.model, promotions=whole.promotions, chain=whole.chain)
+
+
+def _fit(job: Job, panel: Panel, table: SalesTable, name: str) -> Run:
+    identity = (panel.fingerprint, job.columns, job.model, job.inference.name, job.inference.rank, table.reading)
+    units = to_numpy(table.sales[table.columns.units])
+    digest = hashlib.sha256(repr(identity).encode() + units.tobytes()).hexdigest()[:12]
+    parts = {"data": table.sales, "columns": table.columns, "reading": table.reading}
+    folder, export = job.output_dir / FITS / f"{name}-{digest}", config.ExportConfig(components=False)
+    with errors_only():  # what these fits say of their tables could be taken for news of the real one
+        return run_job(replace(job, output_dir=folder, export=export, **parts))
 
 
 def _compared(run: Run, sample: Sample, ids: list[str], elasticity: np.ndarray, repeat: int) -> pa.Table:
@@ -182,4 +203,6 @@ def _tell(summary: dict[str, Any]) -> None:
     for warning in summary["warnings"]:
         log.warning(warning)
     log.info(" ".join([f"{VERDICTS[summary['verdict']]}.", *findings(summary)]))
+    for passed, title, detail in real_findings(summary):
+        log.log(logging.INFO if passed else logging.WARNING, f"{title}. {detail}")
     log.info(" ".join([BLIND_SPOT, *summary["notes"]]))

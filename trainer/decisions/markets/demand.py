@@ -212,7 +212,9 @@ class ListedMarkets:
         return np.where(self.counted[self.market], self.fitted.rivalry.relative_sd[self.series] / fitted_sd, 1.0)
 
 
-def listed_markets(fitted: Fitted, markets: RunMarkets, series: Indices, rows: PriceList) -> ListedMarkets:
+def listed_markets(
+    fitted: Fitted, markets: RunMarkets, series: Indices, rows: PriceList, horizon: int | None
+) -> ListedMarkets:
     """A rival left out of the list keeps its last price, and earns the margin of its market's listed sales."""
     row = np.flatnonzero(series >= 0)
     left_out = np.isin(markets.market, markets.market[series[row]]) & (fitted.schema.calendar is not None)
@@ -232,7 +234,7 @@ def listed_markets(fitted: Fitted, markets: RunMarkets, series: Indices, rows: P
         recent = np.exp(facts["mean_log_price"] + fitted.rivalry.recent_price[series])
         measured_at = np.where(counted[market], recent, price)
     scale = np.where(counted[market], 1 / np.bincount(series)[series], 1.0)
-    curves = demand_curves(fitted, series, measured_at)
+    curves = demand_curves(fitted, series, measured_at, horizon)
     weight = (curves.expected(measured_at) * scale + TINY) * (row >= 0)
     cost_share = np.bincount(market, weight * rows.cost[row]) / np.bincount(market, weight * price)
     cost = np.where(row >= 0, rows.cost[row], price * cost_share[market])

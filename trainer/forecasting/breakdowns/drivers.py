@@ -73,13 +73,13 @@ def _effects(forecaster: Forecaster, rows: Asked) -> dict[str, Floats]:
     effects: dict[str, Floats] = defaultdict(lambda: np.zeros(len(rows.slot)))
     shared = rest = predictor.effect(group, rows.slot, rows.row_columns).mean
     for term, span, value in zip(model.terms, model.spans, values.T, strict=False):
-        if term.by_row is not None and model.effect is not None:
+        if term.by_row is not None and model.effect is not None and span.start <= model.planned_columns:
             columns = rows.row_columns.copy()
             columns[:, span.start - 1 : span.stop - 1] = 0
             answer = shared - predictor.effect(group, rows.slot, columns).mean
             value, rest = value + answer, rest - answer
-        if (term.by_row or term.by_slot) and term.steps_beyond is None and not term.hidden:
-            effects[_name(term.name, forecaster)] += value
+        if (term.by_row or term.by_slot) and term.steps_beyond is None and (term.part_of or not term.hidden):
+            effects[_name(term.part_of or term.name, forecaster)] += value
     if model.effect is not None:
         effects[model.effect.name] += rest
     for state, value in zip(model.dynamics.states, values.T[len(model.terms) :], strict=True):

@@ -8,7 +8,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from trainer.array_types import Floats
 from trainer.inference.nuts.transport import State
-from trainer.inference.result import EffectPosterior, NodePosterior, SeriesPosterior, SharedPosterior
+from trainer.inference.result import CrossedPosterior, EffectPosterior, NodePosterior, SeriesPosterior, SharedPosterior
 from trainer.models.program import Program
 
 NEGLIGIBLE = 1e-7  # an sd, relative to the largest, that is only rounding
@@ -67,9 +67,13 @@ def summarise_draws(
         covariance=covariance[:, columns:],
         loading=loading[:, columns:],
     )
-    return SharedPosterior(
-        means.hyper, _covariance(centred.hyper, centred.hyper), tuple(levels), group_factor, effects
-    ), SeriesPosterior(
+    crossed, hyper = None, (means.hyper, _covariance(centred.hyper, centred.hyper))
+    if means.crossed is not None:
+        place = np.eye(program.prior.crossed_columns)[program.crossed_free]
+        crossed = CrossedPosterior(
+            means.crossed @ place, place.T @ _covariance(centred.crossed, centred.crossed) @ place
+        )
+    return SharedPosterior(*hyper, tuple(levels), group_factor, effects, crossed), SeriesPosterior(
         index=np.arange(len(group)),
         mean=means.levels[-1],
         covariance=covariance[:, :columns, :columns],

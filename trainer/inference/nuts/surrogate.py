@@ -45,6 +45,8 @@ class Surrogate:
     scale_shift: Floats
     effects: EffectSurrogate | None
     states: StateSurrogate | None
+    crossed: tuple[Floats, Floats] | None = None  # precision and shift of each crossed effect
+    lift: Floats | float = 0.0  # what SVI's crossed effects add to the series; coefficients are measured from that too
 
 
 def expand_around(program: Program, shared: SharedPosterior, series: SeriesPosterior) -> Surrogate:
@@ -52,6 +54,9 @@ def expand_around(program: Program, shared: SharedPosterior, series: SeriesPoste
     data, prior, hyper = program.data, program.prior, shared.hyper_mean
     x = program.model.design(data.slot, data.columns)
     lift = (0.0 if prior.slope is None else hyper[prior.slope]) * data.price_level[data.series]
+    crossed, beta = _crossed_sites(program, shared)
+    of_crossed = np.asarray(accumulated(program, beta)[-1])
+    lift = lift + (x * (of_crossed + 0 * series.mean)[data.series]).sum(axis=1)
     known = data.offset + x @ prior.top_mean + lift
     unknown = (x * (series.mean - prior.top_mean)[data.series]).sum(axis=1) - lift
     if shared.effects is not None:
@@ -105,7 +110,25 @@ def expand_around(program: Program, shared: SharedPosterior, series: SeriesPoste
         else:
             effects = EffectSurrogate(None, total_weight, total_score + total_weight * shared.effects.mean, weighted)
     sites = _scale_sites(program, hyper, series)
-    return Surrogate(hyper, np.sqrt(np.diag(shared.hyper_covariance)), precision, shift, *sites, effects, states)
+    hyper_sd = np.sqrt(np.diag(shared.hyper_covariance))
+    return Surrogate(hyper, hyper_sd, precision, shift, *sites, effects, states, crossed, of_crossed)
+
+
+def accumulated(program: Program, beta: Any) -> list[Any]:
+    """For each stage, how far the crossed effects move its members from the top."""
+    moved = program.offsets(beta)
+    for depth in range(2, len(moved) if beta is not None else 0):
+        moved[depth] += moved[depth - 1][program.stages[depth].parent]
+    return moved
+
+
+def _crossed_sites(program: Program, shared: SharedPosterior) -> tuple[tuple[Floats, Floats] | None, Floats | None]:
+    if shared.crossed is None:
+        return None, None
+    mean, free = shared.crossed.mean[:, program.crossed_free], program.crossed_free
+    variance = shared.crossed.covariance[:, free, free]
+    precision = np.maximum(1 / variance - np.asarray(program.crossed_sd(shared.hyper_mean)) ** -2, 0)  # type: ignore[arg-type]
+    return (precision, mean / variance), mean
 
 
 def _slopes(program: Program, eta: Floats, scales: Floats) -> tuple[Floats, Floats]:

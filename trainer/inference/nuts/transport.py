@@ -17,8 +17,8 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.infer.util import log_density
 
 from trainer.inference.linalg import FEW, apply, diagonal, inverse_root, matmul
-from trainer.inference.nuts.surrogate import Surrogate
-from trainer.models.program import COEFFICIENTS, INNOVATIONS, Program, Stage
+from trainer.inference.nuts.surrogate import Surrogate, accumulated
+from trainer.models.program import COEFFICIENTS, CROSSED, INNOVATIONS, Program, Stage
 
 
 class State(NamedTuple):
@@ -29,6 +29,7 @@ class State(NamedTuple):
     effects: Any  # group x slot, or None
     scales: Any  # series x scale that is learned
     states: Any  # series x state in the last slot, or None
+    crossed: Any = None  # effect x column that has them
 
 
 class Root(NamedTuple):
@@ -55,6 +56,8 @@ class Transport:
         shapes |= dict.fromkeys(program.scale_sites.values(), (len(data.group),))
         if states := program.model.dynamics.states:
             shapes[INNOVATIONS] = (data.slots, len(data.group), len(states))
+        if self.surrogate.crossed is not None:
+            shapes[CROSSED] = self.surrogate.crossed[0].shape
         return shapes
 
     @property
@@ -88,7 +91,14 @@ class Transport:
         if (at := self.program.prior.slope) is not None:
             price_level = self.program.data.price_level
             shift -= (hyper[at] - self.surrogate.hyper_mean[at]) * price_level[:, None] * self.surrogate.precision[:, 0]
+        if (crossed := self.surrogate.crossed) is not None:
+            sd = lax.rsqrt(crossed[0] + self.program.crossed_sd(hyper) ** -2)
+            sites[CROSSED], log_jacobian = sd**2 * crossed[1] + sd * noise[CROSSED], log_jacobian + jnp.log(sd).sum()
+        moved = accumulated(self.program, sites.get(CROSSED))
+        if crossed is not None:
+            shift -= apply(jnp.asarray(self.surrogate.precision), moved[-1] - self.surrogate.lift)
         levels, stretch = self._tree(hyper, shift, noise)
+        levels = tuple(level + offset for level, offset in zip(levels, moved, strict=True))
         if at is not None:
             levels = (*levels[:-1], levels[-1].at[:, 0].add(hyper[at] * price_level))
         for stage, level in zip(self.program.stages, levels, strict=True):
@@ -101,7 +111,7 @@ class Transport:
             sites[INNOVATIONS], last, of_states = states.draw(grid, scales, noise[INNOVATIONS])
             log_jacobian += of_states
         learned = scales[:, np.array(list(self.program.scale_sites), int)]
-        return sites, State(hyper, levels, effects, learned, last), log_jacobian + stretch
+        return sites, State(hyper, levels, effects, learned, last, sites.get(CROSSED)), log_jacobian + stretch
 
     def _scale(self, place: int, hyper: Array, hyper_noise: Array, noise: Array) -> tuple[Array, Array, Array]:
         prior, at = self.program.prior, self.program.prior.scale_means[place]

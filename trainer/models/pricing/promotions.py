@@ -35,8 +35,9 @@ def dip_periods(calendar: Calendar) -> int:
 def regular_prices(series: Indices, log_price: Floats, given: Floats | None, window: int) -> Floats:
     """For rows sorted by series and slot. Where none is given, it is the price with its short dips filled in.
 
-    That is the least, over the windows that hold a row, of the window's highest price. A price above the regular one is
-    no promotion, so it is its own regular price.
+    A row is in a dip if every window that holds it has a higher price. Nobody knows when in a dip the regular price
+    changed, so it runs straight between the prices on either side: either of them alone would bias the lasting
+    elasticity. A price above the regular one is no promotion, so it is its own regular price.
     """
     if given is not None and not np.isnan(given).any():
         return np.maximum(given, log_price)
@@ -47,8 +48,26 @@ def regular_prices(series: Indices, log_price: Floats, given: Floats | None, win
     filled = minimum_filter1d(maximum_filter1d(line, window), window)[place]
     if (short := np.isinf(filled)).any():
         filled[short] = np.maximum.reduceat(log_price, np.flatnonzero(np.diff(member, prepend=-1)))[member[short]]
-    inferred = np.where(filled - log_price >= LEAST_CUT, filled, log_price)
-    return inferred if given is None else np.where(np.isnan(given), inferred, np.maximum(given, log_price))
+    known = np.where(filled - log_price >= LEAST_CUT, np.nan, log_price)
+    known = known if given is None else np.where(np.isnan(given), known, given)
+    return np.maximum(_interpolated(known, member, filled), log_price)
+
+
+def _interpolated(values: Floats, member: Indices, otherwise: Floats) -> Floats:
+    """Each NaN on the line between its series' values on either side, or level with the only one."""
+    gaps, known = np.flatnonzero(np.isnan(values)), np.flatnonzero(~np.isnan(values))
+    if not len(gaps) or not len(known):
+        return np.where(np.isnan(values), otherwise, values)
+    at = np.searchsorted(known, gaps)
+    before, after = known[np.maximum(at - 1, 0)], known[np.minimum(at, len(known) - 1)]
+    before, after = (
+        np.where(member[before] == member[gaps], before, after),
+        np.where(member[after] == member[gaps], after, before),
+    )
+    line = values[before] + (values[after] - values[before]) * (gaps - before) / np.maximum(after - before, 1)
+    values = values.copy()
+    values[gaps] = np.where(member[before] == member[gaps], line, otherwise[gaps])
+    return values
 
 
 def cuts_of(series: Indices, slot: Indices, cut: Floats, periods: int) -> Cuts:

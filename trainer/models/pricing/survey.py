@@ -86,6 +86,11 @@ def _chain_levels(series: _Labels, chain: list[str], ids: list[str], hierarchy: 
     return levels, [*(name for name in ids if not series.determine(chain, [name])), *categories]
 
 
+def shared_prices(panel: Panel) -> list[str]:
+    """The ids of the products whose stores share their prices, for a panel that one process holds."""
+    return _find_chain(panel, _Labels(panel), lambda own: own, []) if panel.schema.has_price else []
+
+
 def _find_chain(panel: Panel, series: _Labels, total: Total, notes: list[str]) -> list[str]:
     """The fewest ids whose series change their prices together, if the other ids name stores that recur."""
     columns, calendar = panel.schema.columns, panel.schema.calendar

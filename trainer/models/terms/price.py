@@ -31,20 +31,21 @@ def elasticity(mean: float, sd: float, spreads: tuple[Spread, ...]) -> Term:
 
 
 def elasticity_drift(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
-    """How far past elasticities were from that of the coming months, if they take a random walk.
+    """How far past lasting elasticities were from that of the coming months. Its spreads are a year's step of a walk.
 
-    Over a calendar of `T` years, such a walk is nearly a straight line whose rise has 6 `T` / 5 times the variance of a
-    year's step. The line misses the walk's end by `T` / 30 of that variance, and the time ahead adds its own.
+    Over `T` years such a walk is nearly a straight line, whose rise has 6 `T` / 5 times the variance of that step. The
+    line measures the step, and is not carried on, since real elasticities turn back. The second column is the distance
+    from the calendar's mean to the time ahead. Cuts are left out: each one's own luck would pass for drift.
     """
     last = max(calendar.length - 1, 1)
     years = last * (calendar.days or 7.0) / 365.25
-    sizes = np.sqrt([6 * years / 5, years / 30 + YEARS_AHEAD])
+    sizes = np.sqrt([6 * years / 5, years / 3 + YEARS_AHEAD])
 
     def columns(inputs: Inputs) -> Floats:
-        ago = np.clip(1 - inputs.slot / last, 0, 1)
-        return _past_prices(inputs, calendar) * np.column_stack([ago, np.ones_like(ago)]) * sizes
+        line = np.clip(inputs.slot / last, 0, 1) - 0.5
+        return _past_prices(inputs, calendar) * np.column_stack([line, np.ones_like(line)]) * sizes
 
-    names = (f"{DRIFT}=past", f"{DRIFT}=ahead")
+    names = (f"{DRIFT}=within", f"{DRIFT}=ahead")
     return _beside_elasticity(Term(DRIFT, names, 0.0, 0.0, _like(spreads, YEARLY_DRIFT), tied=True, by_row=columns))
 
 
@@ -62,8 +63,10 @@ def history_bias(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
 
 
 def _past_prices(inputs: Inputs, calendar: Calendar) -> Floats:
+    """The centred regular price, and 0 beyond the calendar."""
     assert inputs.log_price is not None
-    return ((inputs.log_price - inputs.mean_log_price) * (inputs.slot < calendar.length))[:, None]
+    regular = inputs.log_price - inputs.mean_log_price - (0 if inputs.cuts is None else inputs.cuts.now)
+    return (regular * (inputs.slot < calendar.length))[:, None]
 
 
 def _like(spreads: tuple[Spread, ...], median: float) -> tuple[Spread, ...]:

@@ -12,8 +12,8 @@ from trainer.errors import TrainerError
 from trainer.inference.result import SeriesPosterior
 from trainer.posterior import tables
 from trainer.posterior.export import Exporter, finite
-from trainer.posterior.intervals import HALF_WIDTH
 from trainer.posterior.fitted import Fitted
+from trainer.posterior.intervals import HALF_WIDTH
 from trainer.posterior.purchase import money_tables, offer_curves
 from trainer.posterior.storage import files
 from trainer.posterior.storage.records import Flag, Recorder

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from trainer.posterior.tables import UNCORRECTED
 from trainer.reporting.findings import Findings
-from trainer.reporting.page import Section, Table
-from trainer.reporting.words import clipped, number
+from trainer.reporting.page import Section, Table, Verdict
+from trainer.reporting.words import clipped, counted, number, percent
 
 HEADER = ("Problem", "What this run did", "Left to your judgement")
 
@@ -13,7 +13,22 @@ HEADER = ("Problem", "What this run did", "Left to your judgement")
 def causes_section(findings: Findings) -> Section:
     caption = "Sales history shows what went together. These can make that differ from what a price change would cause."
     table = Table("How prices were set and recorded", caption, HEADER, list(_rows(findings)), texts=len(HEADER))
-    return Section("causes", "Cause and effect", "", [table], [])
+    return Section("causes", "Cause and effect", "", [table], list(_grounds(findings)))
+
+
+def _grounds(findings: Findings) -> Iterator[Verdict]:
+    """What a lasting elasticity rests on. Runs of formats 1 and 2 did not measure it."""
+    summary = findings.run.summary
+    if "regular_price_sd" not in summary:
+        return
+    own, together = (percent(summary[key], 1) for key in ("regular_price_sd", "market_price_sd"))
+    moved = f"A typical series' regular price varied by {own}, and a market's prices together by {together}."
+    if tests := summary["experiments"]:
+        detail = f"{moved} The fit has {counted(tests, 'price test')}; what was not tested rests on those moves alone."
+        yield Verdict(True, "Price tests back the lasting elasticities", detail)
+    else:
+        detail = f"{moved} The estimates rest on those moves, which were no experiment. Test a large change first."
+        yield Verdict(False, "No price test backs the lasting elasticities", detail)
 
 
 def _rows(findings: Findings) -> Iterator[tuple[str, str, str]]:

@@ -50,7 +50,9 @@ def opening(findings: Findings, effects: Effects) -> Opening:
         if findings.volume.any() and not silent:
             weighted = number(float(np.average(findings.column("elasticity"), weights=findings.volume)))
             lead += f" Weighted by units sold, the series' elasticity is {weighted}."
-        if model.effect is not None:
+        if model.config.chain:
+            lead += " These are effects of moving one product's price in all its stores, while its rivals' stay."
+        elif model.effect is not None:
             peers = f"the rest of its {clipped(model.levels[-1])}" if model.levels else "the others"
             lead += f" These are effects of moving one series' price against {peers} in the same {findings.period}."
     tiles = [Tile("Overall elasticity", number(overall.mean), f"95% interval {interval(overall.lower, overall.upper)}")]

@@ -4,6 +4,7 @@ from trainer.reporting.figures import checks, recovery
 from trainer.reporting.page import Block, Chart, Section, Table, Verdict
 from trainer.reporting.validations import Validation
 from trainer.reporting.words import counted, number, percent, sampled
+from trainer.validation.real_prices import real_findings
 from trainer.validation.scores import BLIND_SPOT, VERDICTS, findings
 
 OTHER_FIT = "The validation had other data or another model than this run, so it may not speak for it."
@@ -28,7 +29,8 @@ def validation_section(validation: Validation) -> Section:
         Chart("Calibration on planted values", diagonal, checks.calibration(found.calibration, "planted values")),
         Table("Scores", thinner, ("Repeat", "Intervals", "Held", "Error", "Bias"), rows, wide=False),
     ]
-    return Section("validation", "Planted elasticities", lead, blocks, [_verdict(validation)])
+    real = [Verdict(*found) for found in real_findings(summary) if validation.same_fit]
+    return Section("validation", "Planted elasticities", lead, blocks, [_verdict(validation), *real])
 
 
 def _verdict(validation: Validation) -> Verdict:

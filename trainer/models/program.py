@@ -70,6 +70,7 @@ class Observed(dist.Distribution):
         if not self.spikes:
             return ordinary, None
         log_odds = jnp.minimum(self.scales[..., -2], SPIKE_SCALES[0].bounds[1])
+        log_odds += self.likelihood.spike_selection(self.eta, self.scales[..., -1], dispersion)
         spike = self.likelihood.spike(value, self.eta + self.scales[..., -1], censored)[0]
         return ordinary + nn.log_sigmoid(-log_odds), spike + nn.log_sigmoid(log_odds)
 

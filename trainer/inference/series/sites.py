@@ -93,7 +93,9 @@ def fit_sites(
 
     scores, information = [expected.dispersion_score], [total(expected.dispersion_information)]
     if spikes is not None:
-        log_odds, spike = scales[:, -2, None], _spike(likelihood, tile, cavity, scales[:, -1, None])
+        log_odds, log_size = scales[:, -2, None], scales[:, -1, None]
+        log_odds += likelihood.spike_selection(cavity.mean, log_size, scales[:, DISPERSION, None])
+        spike = _spike(likelihood, tile, cavity, log_size)
         surprise = log_odds + spike.log_evidence - whole.log_evidence
         chance, prior_chance = spikes * jax.nn.sigmoid(surprise), jax.nn.sigmoid(log_odds)
         unsure = chance * (1 - chance)

@@ -102,6 +102,10 @@ class Likelihood(ABC):
             return exact
         return tuple(jnp.where(censored, *pair) for pair in zip(tail, exact, strict=True))  # type: ignore[return-value]
 
+    def spike_selection(self, eta: Array, log_size: Array, log_dispersion: Array) -> Array | float:
+        """What the choice of rows to fit adds to the log odds that a row is a spike."""
+        return 0.0
+
     def sample_spike(self, rng: np.random.Generator, eta: Floats) -> Floats:
         draws = rng.standard_exponential(np.shape(eta))
         return draws * np.exp(eta) if self.scale_free else np.floor(draws / np.logaddexp(0, -eta))

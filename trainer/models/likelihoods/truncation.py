@@ -6,6 +6,7 @@ Fisher information `I` becomes `(1 + o) (I - o s^2)`.
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,6 +61,11 @@ class GivenSale(Likelihood):
     def spike(self, units: Array, eta: Array, censored: Array | None = None) -> tuple[Array, Array, Array]:
         """A geometric count forgets its first unit."""
         return self.whole.spike(units if self.scale_free else jnp.maximum(units - 1, 0.0), eta, censored)
+
+    def spike_selection(self, eta: Array, log_size: Array, log_dispersion: Array) -> Array:
+        """A spike is likelier to sell than an ordinary period, so spikes are commoner among a slow seller's sales."""
+        eta = jnp.maximum(eta, LOWEST_ETA)
+        return (0.0 if self.scale_free else -jax.nn.softplus(-eta - log_size)) - self._log_sale(eta, log_dispersion)
 
     def working_response(self, units: Array, typical: Array) -> tuple[Array, Array]:
         return self.whole.working_response(units, typical)

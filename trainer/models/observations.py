@@ -123,6 +123,9 @@ class Observations:
             inputs = replace(inputs, rivals=self.rivals.index(rows.series, rows.slot, prices))
         if cut is not None and calendar is not None:
             inputs = replace(inputs, cuts=cuts_of(rows.series, rows.slot, cut, dip_periods(calendar)))
+        if self.model.config.elasticity_drift and rows.log_price is not None:
+            regular = rows.log_price if rows.log_regular_price is None else rows.log_regular_price
+            inputs = replace(inputs, price_swing=_detrended(regular, rows.slot, counts))
         if self.evidence is not None:
             inputs = replace(inputs, tested=self.evidence.tested[rows.series])
         return rows, inputs, counts, absence
@@ -251,6 +254,17 @@ def add_by_slot(sums: Floats, member: Indices, slot: Indices, slots: int, values
     for total, weights in zip(sums, values, strict=True):
         found = np.bincount(cell, weights)
         total[first * slots :][: len(found)] += found
+
+
+def _detrended(values: Floats, slot: Indices, counts: Indices) -> Floats:
+    """Less each series' least-squares line in time."""
+    starts = np.cumsum(counts) - counts
+
+    def mean(of: Floats) -> Floats:
+        return np.repeat((np.add.reduceat(of, starts, dtype=np.float64) / counts).astype(np.float32), counts)
+
+    values, time = (each - mean(each) for each in (values, slot.astype(np.float32)))
+    return values - time * mean(values * time) / (mean(time * time) + 1e-9)
 
 
 def _cut(rows: Rows) -> Floats | None:

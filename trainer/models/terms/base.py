@@ -20,6 +20,7 @@ class Inputs:
     rivals: Floats | None = None  # row x 2: the rivals' mean centred log price, and their mean cut. None: as usual
     cuts: Cuts | None = None  # None: no promotion
     controls: Floats | None = None  # see `FirstStage.columns`; None: the price is set without regard to demand
+    price_swing: Floats | None = None  # the regular log price less its series' straight trend; None in forecasts
     tested: Mask | None = None  # whether an experiment is about the row's series
 
 

@@ -35,15 +35,16 @@ def elasticity_drift(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
 
     Over `T` years such a walk is nearly a straight line, whose rise has 6 `T` / 5 times the variance of that step. The
     line measures the step, and is not carried on, since real elasticities turn back. The second column is the distance
-    from the calendar's mean to the time ahead. Cuts are left out: each one's own luck would pass for drift.
+    from the calendar's mean to the time ahead. Cuts are left out, since each one's own luck would pass for drift. So is
+    the price's trend, which times the line would mimic a product's rise and fall.
     """
     last = max(calendar.length - 1, 1)
     years = last * (calendar.days or 7.0) / 365.25
     sizes = np.sqrt([6 * years / 5, years / 3 + YEARS_AHEAD])
 
     def columns(inputs: Inputs) -> Floats:
-        line = np.clip(inputs.slot / last, 0, 1) - 0.5
-        return _past_prices(inputs, calendar) * np.column_stack([line, np.ones_like(line)]) * sizes
+        line = (inputs.slot / last - 0.5) * (0 if inputs.price_swing is None else inputs.price_swing)
+        return np.column_stack([line, _past_prices(inputs, calendar)]) * sizes
 
     names = (f"{DRIFT}=within", f"{DRIFT}=ahead")
     return _beside_elasticity(Term(DRIFT, names, 0.0, 0.0, _like(spreads, YEARLY_DRIFT), tied=True, by_row=columns))

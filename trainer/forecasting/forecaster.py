@@ -184,7 +184,7 @@ class Forecaster:
             return None, None, None
         member, market, slot, prices, lasting, measured = map(np.concatenate, zip(*parts, strict=True))
         return (
-            fitted.rivals and AskedPrices(self._markets, *Sums.of_means(member, market, slot, prices)),
+            AskedPrices(self._markets, *Sums.of_means(member, market, slot, prices)) if fitted.rivals else None,
             AskedChains(fitted, *Sums.of_means(member, self._group(member), slot, measured))
             if model.config.chain
             else None,

@@ -1,8 +1,8 @@
 """What rows to forecast sell when the other series of their market change price too.
 
-Beyond the calendar, a series that competes answers to regular prices as `posterior.markets.rivalry` says, in place of its
-fitted line, its cross elasticity and its group's response to common moves. Inside the calendar the period effects
-already hold what its market did. A promotion keeps its fitted terms.
+Beyond the calendar, a series that competes answers to regular prices as `posterior.markets.rivalry` says, in place of
+its fitted line, its cross elasticity and its group's response to common moves. A promotion keeps its fitted terms.
+Inside the calendar the period effects already hold what its market did.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class MarketResponse:
 
     @classmethod
     def of(cls, fitted: Fitted, effects: Effects | None, member: Indices, slot: Indices, centred: Floats) -> Self:
-        """From the centred regular prices of all rows asked about. A series with several rows in a period counts once, at their mean."""
+        """From the centred regular prices of all rows asked about."""
         rivalry = fitted.rivalry
         assert rivalry is not None
         known = member < len(rivalry.market)

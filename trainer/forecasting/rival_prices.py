@@ -73,7 +73,7 @@ class Sums:
         cells, at = np.unique(_cell(index, slot), return_inverse=True)
         total = np.zeros((len(cells) + 1, *values.shape[1:]))
         np.add.at(total, at, values)
-        return cls(np.append(cells, np.iinfo(np.int64).max), total, np.bincount(at, minlength=len(total)))
+        return cls(np.append(cells, np.iinfo(np.int64).max), total, np.bincount(at, minlength=len(total)) * 1.0)
 
     @classmethod
     def of_means(cls, member: Indices, outer: Indices, slot: Indices, values: Floats) -> tuple[Self, Self]:

@@ -129,7 +129,7 @@ def _step(
     )
     if totals.slots is not None:
         added = added.replace(slots=totals.slots.at[0, block.group[:, None], block.slots].add(sent.slots))
-    if totals.crossed is not None and block.crossed_weight is not None:
+    if totals.crossed is not None and sent.crossed is not None and block.crossed_weight is not None:
         powers = jnp.where(jnp.arange(totals.crossed.shape[-1]) == 0, 1.0, block.crossed_weight[..., None, None])
         messages = block.crossed_weight[..., None, None] * powers * sent.crossed[:, :, None]
         added = added.replace(crossed=totals.crossed.at[0, block.crossed].add(messages))

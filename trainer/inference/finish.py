@@ -36,7 +36,7 @@ def finish(engine: Engine, state: TrainState) -> tuple[SharedPosterior, Iterator
         levels=levels,
         group_factor=factor,
         effects=effects and EffectPosterior(effects.mean, effects.variance, effects.factor),
-        crossed=shared.crossed and CrossedPosterior(shared.crossed.mean, shared.crossed.covariance),
+        crossed=None if shared.crossed is None else CrossedPosterior(shared.crossed.mean, shared.crossed.covariance),
     )
     return posterior, _series(engine, state.replace(shared=shared.replace(factor=factor, effects=effects)))
 
@@ -62,7 +62,7 @@ def _average_over_spreads(problem: Problem, shared: Shared) -> tuple[NodePosteri
 
 
 def _series(engine: Engine, state: TrainState) -> Iterator[SeriesPosterior]:
-    """Add to each covariance what the series' mean varies with hyperparameters (Kass and Steffey) and crossed effects."""
+    """Add to each covariance what its mean varies with hyperparameters (Kass and Steffey) and crossed effects."""
     positions, slopes = engine.problem.prior.covariance_slopes(-1, state.shared.hyper.astype(np.float64))
     root = np.linalg.cholesky(state.shared.hyper_covariance[np.ix_(positions, positions)])
     slopes = np.einsum("jab,jl->bal", slopes, root).astype(np.float32)

@@ -8,6 +8,7 @@ Each series has its own steps, `p` and `size`. With its dispersion they are its 
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,11 @@ class Dynamics:
         return np.exp((2 * scales + (0 if sd is None else sd**2))[..., self.steps]) * np.array(
             [state.variance(0.0) for state in self.states]
         )
+
+    def shock_variance(self, scales: Any, xp: ModuleType = np) -> Any:
+        """In the long run, from scales along the last axis; 0 in a model without shocks."""
+        sizes = np.array([state.variance(0.0) * (state.name == SHOCKS) for state in self.states], np.float32)
+        return (xp.exp(2 * scales[..., self.steps]) * sizes).sum(axis=-1)
 
     def spikes_of(self, scales: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """The chance of a spike and its log size, averaged over the uncertainty of scales along the last axis."""

@@ -26,7 +26,7 @@ class Experiments:
 
     def of(self, wanted: Mask) -> Self:
         rows = np.flatnonzero(wanted)
-        named, label = ([field[row] for row in rows] for field in (self.named, self.label))
+        named, label = [self.named[row] for row in rows], [self.label[row] for row in rows]
         return type(self)(self.members[rows], named, label, self.value[rows], self.error[rows], self.periods[rows])
 
 
@@ -72,7 +72,7 @@ def conflict_warnings(experiments: Experiments, history: Floats, variance: Float
     surprise = np.abs(experiments.value - history) / np.sqrt(experiments.error**2 + variance)
     if not (count := np.count_nonzero(surprise > CONFLICT)):
         return []
-    at, others = surprise.argmax(), f" So do {count - 1:,} more." * (count > 1)
+    at, others = surprise.argmax(), f" So do {count - 1:,} more." if count > 1 else ""
     return [
         f"The experiment on {experiments.label[at]} conflicts with history: it measured {experiments.value[at]:.2f} "
         f"(standard error {experiments.error[at]:.2f}), where past sales suggest {history[at]:.2f}.{others} If the "

@@ -21,8 +21,8 @@ from trainer.models.terms import price
 from trainer.models.terms.base import Term, common, pooled
 from trainer.models.terms.level import BASELINE
 
-# Price tests put grocery categories near -0.3 (Hoch, Dreze and Purk 1994), and where products do not compete a market is
-# as elastic as they are, near -2. This prior holds both, and says nothing of what a week's cut sells.
+# Price tests put grocery categories near -0.3 (Hoch, Dreze and Purk 1994), and where products do not compete a market
+# is as elastic as they are, near -2. This prior holds both, and says nothing of what a week's cut sells.
 LASTING_PRIOR, PROMOTION_PRIOR = (-1.0, 1.0), (-2.0, 2.0)
 SPREAD = 0.4
 

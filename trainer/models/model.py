@@ -114,7 +114,7 @@ class Model:
 
     @property
     def planned_columns(self) -> int:
-        """How many columns by row come before those that only tell a store from its chain, or the past from the future."""
+        """How many columns by row come before those that tell a store from its chain, or the past from the future."""
         planned = (t for t in self.terms if t.by_row and t.distance_of is None and t.part_of != ELASTICITY)
         return sum(len(term.columns) for term in planned)
 
@@ -133,8 +133,8 @@ class Model:
         found = [(at, self.row_column(cut)) for name, cut in pairs if (at := self.row_column(name)) is not None]
         columns = np.array([at for at, _ in found])
         values = row_columns[:, columns].astype(np.float64)
-        if all(cut is not None for _, cut in found):
-            values -= row_columns[:, [cut for _, cut in found]]
+        if len(cuts := [cut for _, cut in found if cut is not None]) == len(found):
+            values -= row_columns[:, cuts]
         return columns, values
 
     def slot_columns(self, slots: Indices) -> Floats:

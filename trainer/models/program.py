@@ -164,6 +164,8 @@ class Program:
                 noise = numpyro.sample(INNOVATIONS, dist.Normal(jnp.zeros(len(dynamics.states))).to_event(1))
             rho, steps = state_steps(dynamics, scales, data.slots)
             states = lax.scan(lambda last, new: (rho * last + new,) * 2, jnp.zeros_like(steps[0]), steps * noise)[1]
+            own = scales[data.series]
+            eta += self.model.row_likelihood.shock_selection(eta, dynamics.shock_variance(own, jnp), own[:, DISPERSION])
             eta += states.sum(axis=-1)[data.slot, data.series]
         return eta, scales[data.series]
 

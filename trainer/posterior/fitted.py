@@ -35,7 +35,7 @@ def names_of(model: Model) -> dict[str, list[str]]:
 
 def model_config(manifest: dict[str, Any]) -> ModelConfig:
     """Terms that did not exist when a run was written are off."""
-    off = dict.fromkeys(("shocks", "outliers", "promotions", "elasticity_drift"), False) | {"chain": []}
+    off: dict[str, Any] = dict.fromkeys(("shocks", "outliers", "promotions", "elasticity_drift"), False) | {"chain": []}
     return ModelConfig(**off | manifest["identity"]["model"])
 
 

@@ -1,7 +1,8 @@
 """The `supermarkets` scenario: a chain whose head office sets the prices and promotions of all its stores.
 
-A category's total in a store answers to indices of its prices, far less for a lasting change than for a cut. Its products
-share that total by a logit. A product has the same good and bad weeks in every store, so stores are no separate witnesses.
+A category's total in a store answers to indices of its prices, far less for a lasting change than for a cut. Its
+products share that total by a logit. A product has the same good and bad weeks in every store, so stores are no
+separate witnesses.
 """
 
 import numpy as np
@@ -83,7 +84,7 @@ def _plan(rng: Generator, stores: int, each: int, weeks: int) -> tuple[NDArray, 
 
 
 def true_units(truth: pa.Table, price: NDArray) -> NDArray:
-    """Expected units in an ordinary week if these were the regular prices. Both have a value for each row of `truth`."""
+    """Expected units in an ordinary week if these were the regular prices. Both follow the rows of `truth`."""
     each = len(truth["product"].unique()) // len(truth["category"].unique())
     usual, units, relative, lasting = (
         truth[name].to_numpy().reshape(-1, each)

@@ -124,8 +124,8 @@ def plan_like(extents: Extents, like: Bucket, slots: int, share: tuple[int, int]
     steps = -(-max(map(len, tiles)) // width)
     count = -(-steps // stored)
     series = np.full((count * stored * width, height), EMPTY, np.int32)
-    for at, members in enumerate(tiles[process]):
-        series[at, : len(members)] = members
+    for at, tile in enumerate(tiles[process]):
+        series[at, : len(tile)] = tile
     group = np.where(series[:, 0] == EMPTY, 0, extents.group[series[:, 0]]).astype(np.int32)
     series, group = series.reshape(count, stored, width, height), group.reshape(count, stored, width)
     cells, start = max(like.cells, slots), np.zeros((stored, width), np.int32)

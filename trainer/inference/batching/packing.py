@@ -78,8 +78,8 @@ class Packer:
             evidence_precision=by_series(precision),
             evidence_value=by_series(value),
             pooled=~np.isin(series[..., 0], subtotals) if len(subtotals) else None,  # type: ignore[arg-type]
-            crossed=crossing and by_series(crossing.effect[members], np.int32),
-            crossed_weight=crossing and by_series(crossing.weight[members]),
+            crossed=None if crossing is None else by_series(crossing.effect[members], np.int32),
+            crossed_weight=None if crossing is None else by_series(crossing.weight[members]),
         )
 
 

@@ -22,6 +22,9 @@ from trainer.models.dynamics import DISPERSION, Dynamics
 from trainer.models.likelihoods.base import Likelihood
 
 ROUNDS = 3  # the first takes no cell for a spike, the second finds them, and the third clears their neighbours
+# Below this a series' own noise hides its states, so even the first round can tell a spike. Its few sales would
+# otherwise bend to their spikes by more than two further rounds take back.
+SLOW_ETA = 1.0
 MIN_VARIANCE = 1e-5  # of a cavity, so that it can be divided by
 START_VARIANCE = 0.05  # the first round's doubt, so that a fast seller's sites follow its units, not its last fit
 MIN_KEPT = 1e-4  # of 1 - leverage, below which float32 cannot tell it from 0
@@ -63,6 +66,9 @@ def update(
     prior = chain.prior(dynamics.states, jax.lax.cummax(tile.slots), scales[:, dynamics.steps])
     response, weight = least_squares(likelihood, tile)
     last_eta = jnp.minimum(last_eta, response + MAX_EXCESS)
+    eta += likelihood.shock_selection(
+        last_eta, dynamics.shock_variance(scales, jnp)[:, None], scales[:, DISPERSION, None]
+    )
     alone = Gaussian(
         last_eta, jnp.zeros_like(eta) + (sum(prior.variance, jnp.zeros(len(eta))) + START_VARIANCE)[:, None]
     )
@@ -81,7 +87,7 @@ def update(
         later = (cavity, last.sites.ordinary.posterior(cavity))
         chosen = jax.tree.map(lambda a, b: jnp.where((index > 0) & tile.observed, a, b), later, (alone, guess))
         cavity, near = apart(chosen)
-        return fit(cavity, near, index > 0)
+        return fit(cavity, near, (index > 0) | (last_eta < SLOW_ETA))
 
     # One loop from a blank start compiles the round once.
     blank = _blank(partial(fit, alone, guess, shared.starting))

@@ -106,6 +106,10 @@ class Likelihood(ABC):
         """What the choice of rows to fit adds to the log odds that a row is a spike."""
         return 0.0
 
+    def shock_selection(self, eta: Array, variance: Array, log_dispersion: Array) -> Array | float:
+        """What it adds to the mean of a row's shock, which has this variance."""
+        return 0.0
+
     def sample_spike(self, rng: np.random.Generator, eta: Floats) -> Floats:
         draws = rng.standard_exponential(np.shape(eta))
         return draws * np.exp(eta) if self.scale_free else np.floor(draws / np.logaddexp(0, -eta))

@@ -67,6 +67,11 @@ class GivenSale(Likelihood):
         eta = jnp.maximum(eta, LOWEST_ETA)
         return (0.0 if self.scale_free else -jax.nn.softplus(-eta - log_size)) - self._log_sale(eta, log_dispersion)
 
+    def shock_selection(self, eta: Array, variance: Array, log_dispersion: Array) -> Array:
+        """Good spells are likelier to sell too. That moves a shock by its variance times the slope of log P(sale)."""
+        zero = self.whole.expand(jnp.zeros(()), jnp.maximum(eta, LOWEST_ETA), log_dispersion)
+        return -variance * zero.score / jnp.expm1(jnp.clip(-zero.log_prob, 1e-6, 50.0))
+
     def working_response(self, units: Array, typical: Array) -> tuple[Array, Array]:
         return self.whole.working_response(units, typical)
 

@@ -100,7 +100,8 @@ def estimate_markets(
 
     def of_products(mean: Floats, sd: Floats, contrast: Floats) -> Moments:
         of_groups = several * np.bincount(market, share * (shared.levels[-1].covariance @ contrast @ contrast)[group])
-        return Moments(np.bincount(market, share * mean), np.sqrt(np.bincount(market, (share * sd) ** 2) + of_groups))
+        variance = np.bincount(market, (share * sd) ** 2) + of_groups
+        return Moments(np.bincount(market, share * mean).astype(np.float64), np.sqrt(variance))
 
     contrasts = tables.elasticity_contrasts(observations.model)
     products = of_products(sums.relative, sums.relative_sd, contrasts[0])
@@ -181,7 +182,7 @@ def _columns(layout: MarketLayout, rivalry: Rivalry) -> dict[str, Any]:
 
 
 def _summary(layout: MarketLayout, sums: MarketSums) -> dict[str, Any]:
-    """What a lasting elasticity rests on: the typical sd of a series' log regular price and of a market's, and tests."""
+    """What lasting elasticities rest on: the typical sd of a series' log regular price, a market's, and tests."""
     observations, weight = layout.observations, sums.weight + 1e-30
     indices = (sums.columns / weight).reshape(len(sums.columns), -1).T
     index = observations.model.lasting_prices(indices)[1][:, 0].reshape(weight.shape)

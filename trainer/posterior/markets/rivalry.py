@@ -56,7 +56,7 @@ class Rivalry:
     absorbed: Mask  # it is made of whole groups, whose period effects have taken up its index
     # For all: 0 for a constant elasticity, and 1 for one in proportion to price, as in a logit.
     bend: Floats
-    # For each market, except in runs of format 2: its group in the markets' fit, and the part of its sd that they share.
+    # For each market, except in runs of format 2: its group in the markets' fit, and the sd that the group shares.
     group: Indices | None = None
     group_sd: Floats | None = None
 

@@ -75,9 +75,9 @@ def read_summary(path: Path) -> DataSummary:
 
 def _flatten(value: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     if is_dataclass(value) or isinstance(value, tuple):
-        keys = range(len(value)) if isinstance(value, tuple) else [field.name for field in fields(value)]
-        for key in keys:
-            yield from _flatten(value[key] if isinstance(key, int) else getattr(value, key), (*path, str(key)))
+        named = enumerate(value) if isinstance(value, tuple) else ((f.name, vars(value)[f.name]) for f in fields(value))
+        for key, child in named:
+            yield from _flatten(child, (*path, str(key)))
     elif value is not None:
         yield ".".join(path), value
 

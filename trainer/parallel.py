@@ -20,7 +20,7 @@ def cores() -> int:
 
 @contextlib.contextmanager
 def using_threads(count: int) -> Iterator[None]:
-    """Let `in_order` use this many. Each holds a piece of work, so whoever knows the memory budget decides."""
+    """Set the default of `in_order`. Each thread holds a piece of work, so whoever knows the memory budget decides."""
     token = _threads.set(count)
     try:
         yield
@@ -28,17 +28,22 @@ def using_threads(count: int) -> Iterator[None]:
         _threads.reset(token)
 
 
-def in_order(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """`map` on several threads, which runs only one item a thread ahead of its consumer."""
-    threads = _threads.get()
-    if threads == 1:
+def in_order(
+    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None = None
+) -> Iterator[Outcome]:
+    """Like `map`, with up to `threads` items under way. Results and errors come in the items' order."""
+    threads = _threads.get() if threads is None else threads
+    if threads < 2:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[Outcome]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    pending: deque[Future[Outcome]] = deque()
+    try:
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > threads:
+            if len(pending) >= threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # the garbage collector may run this on one of the threads

@@ -18,8 +18,8 @@ from trainer.data.arrow import from_numpy, from_texts, matches, to_numpy, whole
 from trainer.data.formats.failures import after_rows
 from trainer.data.formats.files import File
 from trainer.data.formats.part import HEADER_SEARCH_ROWS, CannotShareError, Part, find_header
-from trainer.data.threads import in_threads
 from trainer.errors import InputError
+from trainer.parallel import in_order
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
 _MARKS = {
@@ -140,7 +140,7 @@ class DelimitedPart(Part):
             batch = pa.RecordBatch.from_arrays([whole(column) for column in table.columns], table.column_names)
             return [_compact(column) for column in self._rows_of(batch, positions)]
 
-        yield from in_threads(parse, self._pieces(batch_rows * _ROW_BYTES), self.threads)
+        yield from in_order(parse, self._pieces(batch_rows * _ROW_BYTES), self.threads)
 
     def _pieces(self, size: int) -> Iterator[tuple[int, bytes]]:
         """Whole lines of the span, each piece after the number of header lines that it starts with."""

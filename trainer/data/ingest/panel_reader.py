@@ -44,8 +44,8 @@ from trainer.data.periods.calendar_inference import infer_calendar, survey_times
 from trainer.data.periods.coverage import describe_part_periods, part_periods, with_closures
 from trainer.data.schema import Covariate, Schema
 from trainer.data.team import Team
-from trainer.data.threads import in_threads
 from trainer.errors import InputError
+from trainer.parallel import in_order
 
 log = logging.getLogger(__name__)
 CELL_BYTES = 400  # that a cell takes while its batch is read, with every copy and intermediate
@@ -299,7 +299,7 @@ def _by_whole_series(
         return (sum_lines if aggregate else carry_prices)(block, covariates, dropped), dropped
 
     blocks = sorted_blocks(buffer, np.arange(len(sizes), dtype=np.int32), sizes, scanner.table.batch_rows // 2)
-    for rows, dropped in in_threads(settle, blocks, scanner.table.threads):
+    for rows, dropped in in_order(settle, blocks, scanner.table.threads):
         scanner.dropped += dropped
         if len(rows):
             yield rows

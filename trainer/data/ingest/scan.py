@@ -22,8 +22,8 @@ from trainer.data.parsing.column_roles import price_column, roles
 from trainer.data.parsing.times import TimeReader
 from trainer.data.schema import Covariate
 from trainer.data.team import Team
-from trainer.data.threads import in_threads
 from trainer.errors import InputError
+from trainer.parallel import in_order
 
 HELD_OUT, UNAVAILABLE = "held_out", "unavailable"
 Fields = dict[str, NDArray[Any]]
@@ -68,7 +68,7 @@ class Scanner:
             records = records_of(parsed.fields)
             return parsed, records if parsed.kept.all() else records.compress(parsed.kept)
 
-        for parsed, records in in_threads(parse, self._identified(), self.table.threads):
+        for parsed, records in in_order(parse, self._identified(), self.table.threads):
             self.rows_read += parsed.batch.size
             self._unusable_regular_prices += parsed.unusable_regular_prices
             for reason, count, example in parsed.drops:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trainer.data.ingest.record_buffer import RecordBuffer, Records, run_starts
-from trainer.data.threads import in_threads
+from trainer.parallel import in_order
 
 
 def sorted_blocks(
@@ -40,7 +40,7 @@ def sorted_blocks(
             block["slot"] = slots.take(block["slot"])
         return _sort(block)
 
-    yield from in_threads(sorted_block, np.flatnonzero(np.diff(ranges, axis=0).any(axis=1)).tolist(), threads)
+    yield from in_order(sorted_block, np.flatnonzero(np.diff(ranges, axis=0).any(axis=1)).tolist(), threads)
     buffer.close()
 
 

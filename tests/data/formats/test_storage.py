@@ -3,11 +3,13 @@
 import errno
 import os
 from pathlib import Path
+from unittest.mock import Mock
 
 import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 
 from tests.data.tables import CLEAN, as_csv, content, read, sales, save
 from trainer.data.formats import files
@@ -112,3 +114,99 @@ def test_a_storage_client_that_fails_once_is_asked_again(bucket, monkeypatch, no
 
     monkeypatch.setattr(type(bucket), "cat_file", failing)
     assert read("memory://bucket/sales.csv").audit.rows_used == len(CLEAN)
+
+
+class ObjectStore(fsspec.AbstractFileSystem):
+    """As the clients of buckets are: objects with flat names, and listings that are kept until they are invalidated."""
+
+    protocol = "objects"
+
+    def __init__(self):
+        super().__init__()
+        self.objects = {}
+
+    def invalidate_cache(self, path=None):
+        self.dircache.clear()
+
+    def find(self, path, **options):
+        if "" not in self.dircache:
+            self.dircache[""] = [
+                {"name": name, "size": len(held), "type": "file"} for name, held in self.objects.items()
+            ]
+        found = {entry["name"]: entry for entry in self.dircache[""]}
+        return {name: entry for name, entry in found.items() if f"{name}/".startswith(f"{path.rstrip('/')}/")}
+
+    def info(self, path, **options):
+        if not (found := self.find(path)):
+            raise FileNotFoundError(path)
+        return found.get(path, {"name": path, "size": 0, "type": "directory"})
+
+    def cat_file(self, path, start=None, end=None):
+        return self.objects[path][start:end]
+
+
+@pytest.fixture
+def objects():
+    fsspec.register_implementation("objects", ObjectStore, clobber=True)
+    yield ObjectStore().objects
+    ObjectStore.clear_instance_cache()
+
+
+def weeks(first, last):
+    rows = [f"a,c,{week},{2 + week % 3},5\n" for week in range(first, last)]
+    return "".join(["product,category,time_period,price,units_sold\n", *rows]).encode()
+
+
+@pytest.mark.parametrize(("name", "rows"), [("sales/0.csv", 8), ("sales", 11), ("sales/*.csv", 11)])
+def test_a_second_reading_sees_files_that_grew_or_were_added(objects, name, rows):
+    objects["bucket/sales/0.csv"] = weeks(0, 5)
+    assert read(f"objects://bucket/{name}").audit.rows_used == 5
+    objects |= {"bucket/sales/0.csv": weeks(0, 8), "bucket/sales/1.csv": weeks(8, 11)}
+    assert read(f"objects://bucket/{name}").audit.rows_used == rows
+
+
+def test_a_file_that_shrinks_after_it_was_listed_is_not_read_in_part(objects):
+    objects["bucket/sales.csv"] = weeks(0, 8)
+    (file,) = files.find_files("objects://bucket/sales.csv")
+    objects["bucket/sales.csv"] = weeks(0, 5)
+    with pytest.raises(OSError, match="shorter than it was listed"), file.open() as opened:
+        opened.read()
+
+
+@pytest.mark.parametrize("marker", ["/", "", "_$folder$"])
+@pytest.mark.parametrize("name", ["sales.csv", "sales.csv/", "sales.csv/*/*", ""])
+def test_the_markers_of_folders_are_not_files(objects, marker, name):
+    objects |= {f"bucket/sales.csv{marker}": b"", f"bucket/sales.csv/v1.csv{marker}": b""}
+    objects["bucket/sales.csv/v1.csv/part-0.csv"] = weeks(0, 5)
+    assert read(f"objects://bucket/{name}").audit.rows_used == 5
+
+
+@pytest.mark.parametrize("name", ["sales", "sales/1.csv"])
+def test_an_empty_object_that_marks_no_folder_is_still_refused(objects, name):
+    objects |= {"bucket/sales/0.csv": weeks(0, 5), "bucket/sales/1.csv": b""}
+    with pytest.raises(InputError, match=r"1\.csv is empty"):
+        read(f"objects://bucket/{name}")
+
+
+def client_error(name, **attributes):
+    return type(name, (Exception,), attributes)("no")
+
+
+@pytest.mark.parametrize("request_name", ["info", "cat_file"])
+@pytest.mark.parametrize(
+    ("error", "code"),
+    [
+        (OSError("Forbidden: b/bucket/o\nThe caller does not have storage.objects.get access."), 2),
+        (client_error("HttpError", code=401), 2),
+        (client_error("HttpResponseError", status_code=403), 2),
+        (client_error("ClientResponseError", status=403), 2),
+        (client_error("NoCredentialsError"), 2),
+        (client_error("HttpError", code=503), 1),
+        (OSError("Connection lost"), 1),
+    ],
+)
+def test_a_refusal_is_bad_input_and_an_outage_is_not(bucket, monkeypatch, no_pauses, request_name, error, code):
+    monkeypatch.setattr(MemoryFileSystem, request_name, Mock(side_effect=error))
+    with pytest.raises(TrainerError, match="permission denied" if code == 2 else "keeps failing") as raised:
+        read("memory://bucket/sales.csv")
+    assert raised.value.exit_code == code

@@ -23,6 +23,7 @@ TYPED_SUFFIXES = {".parquet", ".pq", ".parq", ".arrow", ".arrows", ".feather", "
 _SUFFIXES = TYPED_SUFFIXES | {".csv", ".tsv", ".xls", ".ods"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "az": "azure", "abfs": "azure", "abfss": "azure"}
+_WITHOUT_CREDENTIALS = ("NoCredentialsError", "DefaultCredentialsError", "ClientAuthenticationError")
 _LAKES = {
     "a Delta Lake": ("_delta_log/*", "deltalake.DeltaTable(path).to_pyarrow_table()"),
     "a Hudi": (".hoodie/*", "the table that a Hudi reader returns"),
@@ -114,19 +115,16 @@ def _remote_files(url: str) -> list[File]:
     except ValueError as error:
         raise InputError(f"{label} cannot be opened ({error}). Check the URL.") from None
     with _client_errors():
-        if filesystem.isfile(path):
-            return [File(label, path, filesystem.size(path) or 0, filesystem=filesystem)]
-        is_folder = filesystem.isdir(path)
-        root = PurePosixPath(path if is_folder else re.sub(r"[^/]*[*?[].*", "", path))
-        sizes = {
-            PurePosixPath(name): int(entry["size"])
-            for top, found in (
-                {path: {"type": "directory"}} if is_folder else filesystem.glob(path, detail=True)
-            ).items()
-            for name, entry in (
-                filesystem.find(top, detail=True) if found["type"] == "directory" else {top: found}
-            ).items()
-        }
+        # fsspec reuses its clients, and they remember names and sizes for as long as Python runs.
+        filesystem.invalidate_cache()
+        try:
+            entry = filesystem.info(path)  # `isfile` and `isdir` would hide a refusal or an outage
+        except FileNotFoundError:
+            entry = None
+        sizes = _sizes(filesystem, {path: entry} if entry else filesystem.glob(path, detail=True))
+        if entry and list(sizes) == [PurePosixPath(path)]:
+            return [File(label, path, entry["size"] or 0, filesystem=filesystem)]
+        root = PurePosixPath(path if entry else re.sub(r"[^/]*[*?[].*", "", path))
         if not sizes:
             raise InputError(f"{label}: no such file or folder. Check the URL, and your access to it.")
         files = _tables([file for file in sizes if all(map(_is_visible, file.relative_to(root).parts))])
@@ -142,6 +140,19 @@ def _remote_files(url: str) -> list[File]:
         )
         for file in files
     ]
+
+
+def _sizes(filesystem: Any, entries: dict[str, Any]) -> dict[PurePosixPath, int]:
+    """The files that these entries are or hold. Writers mark a bucket's folders with empty objects, which are not."""
+    found = {}
+    for name, entry in entries.items():
+        may_be_folder = entry["type"] == "directory" or entry["size"] == 0
+        found |= filesystem.find(name, detail=True) if may_be_folder else {}
+        found |= {} if entry["type"] == "directory" else {name: entry}
+    sizes = {PurePosixPath(name): int(entry["size"] or 0) for name, entry in found.items()}
+    folders = {PurePosixPath(name) for name in found if name.endswith(("/", "_$folder$"))}
+    folders |= {folder for parent in {file.parent for file in sizes} for folder in (parent, *parent.parents)}
+    return {file: size for file, size in sizes.items() if size or file not in folders}
 
 
 def _tables(files: list[Any]) -> list[Any]:
@@ -174,13 +185,19 @@ def _refuse_lakes(root: PurePath, files: list[Any], holds: Callable[[PurePath, s
 
 @contextmanager
 def _client_errors() -> Iterator[None]:
-    """Each storage client has errors of its own for a lost connection."""
+    """Each storage client has errors of its own for a refusal and for a lost connection."""
     try:
         yield
     except (InputError, FileNotFoundError, PermissionError, MemoryError):
         raise
     except Exception as error:
-        raise OSError(errno.EIO, f"{type(error).__name__}: {error}") from error
+        raise OSError(errno.EACCES if _is_refusal(error) else errno.EIO, f"{type(error).__name__}: {error}") from error
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Most clients keep the HTTP status under one of three names. For a 403, gcsfs keeps only its word."""
+    status = next((getattr(error, name) for name in ("status", "status_code", "code") if hasattr(error, name)), None)
+    return status in (401, 403) or str(error).startswith("Forbidden") or type(error).__name__ in _WITHOUT_CREDENTIALS
 
 
 class _RemoteFile(io.RawIOBase):
@@ -208,5 +225,7 @@ class _RemoteFile(io.RawIOBase):
             content = self._file.filesystem.cat_file(self._file.path, start=start, end=end) if start < end else b""
         if len(content) == self._file.size > end - start:  # a server that ignores ranges
             content = content[start:end]
+        if len(content) < end - start:
+            raise OSError(errno.EIO, "the file is shorter than it was listed, so it may be being replaced")
         self._position += len(content)
         return bytes(content)

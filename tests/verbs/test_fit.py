@@ -168,3 +168,20 @@ def test_scales_and_row_order_do_not_matter(tmp_path):
     assert gap(*(series(run.path) for run in runs)) < 0.002
     plain, large = (run.table("coefficients").to_pandas().query("term == 'footfall'")["mean"] for run in runs)
     np.testing.assert_allclose(1e3 * large, plain, atol=1e-4)
+
+
+@pytest.mark.parametrize("verb", ["fit", "backtest", "validate", "prior_check"])
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"model": lambda: None}, "model takes a name such as 'elasticity', or trainer.ModelConfig.*not a function"),
+        ({"model": ModelConfig}, "model takes .* not a class"),
+        ({"model": {"name": "store"}}, "model takes .* not dict"),
+        ({"model": InferenceConfig()}, "model takes .* not InferenceConfig"),
+        ({"columns": ["product"]}, r"columns takes trainer.Columns\(...\), not list"),
+    ],
+)
+def test_a_setting_of_the_wrong_type_is_explained(tmp_path, verb, given, message):
+    with pytest.raises(InputError, match=message):
+        getattr(trainer, verb)(sales(), output_dir=tmp_path / "out", **given)
+    assert not (tmp_path / "out").exists()

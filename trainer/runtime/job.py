@@ -1,7 +1,7 @@
 """Everything that a fit is asked to do."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -35,6 +35,9 @@ class Job:
     surveyed: bool = True  # false to resume a fit that began before chains and crossed effects were looked for
 
     def __post_init__(self) -> None:
+        for argument in fields(self):
+            if isinstance(argument.type, type) and is_dataclass(argument.type):
+                check_section(argument.name, getattr(self, argument.name), argument.type)
         for key, choice, choices in (
             ("inference", self.inference.name, METHODS),
             ("export.format", self.export.format, FORMATS),
@@ -77,7 +80,22 @@ class Job:
 
 def named(section: type[Section], given: str | Section | None) -> Section:
     """A config section from its name alone, or its defaults."""
-    return section(name=given) if isinstance(given, str) else given or section()
+    if isinstance(given, str):
+        return section(name=given)
+    check_section(section.__name__.removesuffix("Config").lower(), given, section)
+    return given or section()
+
+
+def check_section(argument: str, given: object, section: type) -> None:
+    """Refuse anything but that section of settings, or None for its defaults."""
+    if given is None or isinstance(given, section):
+        return
+    wanted = f"trainer.{section.__name__}(...)"
+    if hasattr(section, "name"):
+        wanted = f"a name such as {section.name!r}, or {wanted}"
+    kind = "a class" if isinstance(given, type) else "a function" if callable(given) else type(given).__name__
+    advice = " Models are declared by their options and terms." if argument == "model" and callable(given) else ""
+    raise InputError(f"{argument} takes {wanted}, not {kind}.{advice}")
 
 
 def plain(value: Any) -> Any:

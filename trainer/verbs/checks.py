@@ -9,6 +9,7 @@ from trainer.data.schema import Schema
 from trainer.data.writing import TableWriter
 from trainer.errors import InputError
 from trainer.runtime.folder import check_writable
+from trainer.runtime.job import check_section
 
 
 def output_folder(output_dir: str | Path) -> Path:
@@ -22,6 +23,7 @@ def output_table(
     output_dir: str | Path, name: str, export: ExportConfig | None, inputs: Sequence[Source | None]
 ) -> TableWriter:
     """The writer of a verb's table, unless that table would replace a file of its `inputs`."""
+    check_section("export", export, ExportConfig)
     writer = TableWriter(output_folder(output_dir) / name, (export or ExportConfig()).format)
     if writer.path.is_dir():
         raise InputError(f"{writer.path} is a folder, so the results cannot be written there. Set another output_dir.")

@@ -13,7 +13,7 @@ from trainer.errors import InputError
 from trainer.models.declarations import declaration
 from trainer.posterior import run as stored
 from trainer.runtime.fitting import run_job
-from trainer.runtime.job import Job, named
+from trainer.runtime.job import Job, check_section, named
 from trainer.runtime.temporary_runs import TemporaryFolder
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Catalogue, Daily, Offers, Scenario, Stores
@@ -63,6 +63,8 @@ def fit(
         warm_start: An earlier run to start from.
         seed: Seeds every random draw.
     """
+    check_section("cluster", cluster, config.ClusterConfig)
+    check_section("columns", columns, config.Columns)
     if output_dir is None and cluster is not None and (cluster.num_processes > 1 or cluster.detect):
         raise InputError("Several processes need one folder that all can reach. Set output_dir.")
     temporary = None

@@ -77,6 +77,9 @@ def test_two_processes_give_the_answer_of_one(alone, together):
     assert [len(pd.read_parquet(part)) for part in (folder / "tables" / "series.parquet").iterdir()] == [24, 24]
     assert ["Converged" in output for output in outputs] == [True, False]
     assert trainer.open_run(folder).table("coefficients").num_rows == 96
+    checked = json.loads((folder / "posterior" / "checksums.json").read_text())
+    assert {*checked, "checksums.json"} == {path.name for path in (folder / "posterior").iterdir()}
+    assert trainer.open_run(folder).draws(2).coefficients.shape[1] == 48
 
 
 def test_a_signal_to_one_rank_stops_both_and_any_topology_resumes(data, alone, together, tmp_path):

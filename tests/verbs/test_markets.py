@@ -86,7 +86,8 @@ def test_row_by_row_prices_warn_of_what_rivals_may_take(shop, advise, caplog):
 
 def test_a_run_that_has_not_measured_markets_is_priced_row_by_row(shop, advise, tmp_path_factory):
     old = shutil.copytree(shop.run.path, tmp_path_factory.mktemp("old") / "run")
-    (old / "posterior" / "markets.npz").unlink()
+    for newer in ("markets.npz", "checksums.json"):
+        (old / "posterior" / newer).unlink()
     pd.testing.assert_frame_equal(advise(run=old).rows, advise(joint=False).rows)
     with pytest.raises(InputError, match="Fit again"):
         advise(run=old, joint=True)

@@ -15,6 +15,7 @@ from trainer.data.formats.sources import Source, local_path
 from trainer.data.writing import without_spreadsheet_quotes
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
+from trainer.posterior.storage.checksums import verify
 
 if TYPE_CHECKING:
     from trainer.posterior.draws import Draws
@@ -105,8 +106,10 @@ def open_run(path: str | Path | Run) -> Run:
 
 
 def load(run: Run) -> Fitted:
-    """The run's model and posterior, for this package's own use."""
-    return Fitted(run.path / "posterior", read_manifest(run.path))
+    """The run's model and posterior, for this package's own use. Its files are checked first."""
+    manifest = read_manifest(run.path)
+    verify(run.path / "posterior")
+    return Fitted(run.path / "posterior", manifest)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

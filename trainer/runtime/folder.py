@@ -15,6 +15,8 @@ import psutil
 from trainer.atomic import move, write_text
 from trainer.errors import InputError
 from trainer.posterior.run import MANIFEST, RESULTS, read_manifest
+from trainer.posterior.storage.checksums import own_checksums, write_checksums
+from trainer.runtime.machines.cluster import Cluster
 from trainer.runtime.machines.lease import lease
 
 STAGING = ".staging"
@@ -86,6 +88,16 @@ def claim(folder: Path, manifest: dict[str, Any]) -> None:
         cure = f"; warm_start={folder} then starts from this one" if "summary.json" in taken else ", or delete it"
         raise InputError(f"{folder} holds another fit: {'; '.join(changes[:6])}. Set another output_dir{cure}.")
     (folder / STAGING).mkdir(exist_ok=True)
+
+
+def record_checksums(posterior: Path, cluster: Cluster) -> None:
+    """All processes call it once nothing more will be written there. Each reads only its own files."""
+    with cluster.together():
+        own = own_checksums(posterior, cluster.process, cluster.processes)
+    by_process = cluster.gather(own)
+    with cluster.together():
+        if cluster.leads:
+            write_checksums(posterior, by_process)
 
 
 def move_into_place(folder: Path) -> None:

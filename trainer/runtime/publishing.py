@@ -61,6 +61,9 @@ def publish(
             fitted = Fitted(staging / "posterior", read_manifest(job.output_dir))
             exporter.write_tables_shared(fitted, markets)
             warnings += conflicts(observations, fitted)
+    run_folder.record_checksums(staging / "posterior", cluster)
+    with cluster.together():
+        if cluster.leads:
             clock.lap("export")
             summary = _summary(job, observations, result, cluster) | {
                 **(markets.summary if markets else {}),

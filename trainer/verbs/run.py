@@ -217,7 +217,7 @@ def open_run(path: str | Path | stored.Run) -> Run:
 
 
 def kind_of(source: Source | None, run: stored.Run) -> FrameKind | None:
-    columns = stored.load(run).schema.columns
+    columns = config.Columns(**stored.read_manifest(run.path)["schema"]["columns"])  # `load` would read every array
     return FrameKind.of(source, [*columns.series, *columns.hierarchy, *columns.market, columns.time, columns.customer])
 
 

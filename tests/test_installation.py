@@ -48,6 +48,15 @@ def test_constraints_pin_every_dependency_within_its_bounds():
             assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
+def test_pip_can_choose_only_the_tested_series_of_jax_and_an_azure_driver_that_signs_in():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    lines = project["dependencies"] + project["optional-dependencies"]["azure"]
+    allowed = {requirement.name: requirement.specifier for requirement in map(Requirement, lines)}
+    major, minor = map(int, re.search(r"^jax==(\d+)\.(\d+)", (ROOT / "constraints.txt").read_text(), re.M).groups())
+    assert not list(allowed["jax"].filter([f"{major}.{minor - 1}.9", f"{major}.{minor + 1}.0"]))
+    assert "2026.2.0" not in allowed["adlfs"]
+
+
 @pytest.fixture
 def pip(tmp_path, monkeypatch):
     """A project in `tmp_path` that has a .venv, and a mock in place of its pip."""

@@ -43,6 +43,15 @@ def test_a_bare_fit_ends_with_a_report_that_knows_the_truth(verbs):
     verbs.report.assert_called_once_with(Path("fitted"), truth=Path("fitted/simulated/truth.parquet"))
 
 
+def test_the_other_processes_stay_until_the_report_is_written_and_share_its_fate(verbs, monkeypatch):
+    def gather(self, own):
+        return [trainer.InputError("No room for the report."), own]
+
+    monkeypatch.setattr("trainer.runtime.machines.cluster.Cluster.gather", gather)
+    assert run("fit report=true cluster.num_processes=2 cluster.process_id=1") == 2
+    assert run("fit report=false cluster.num_processes=2 cluster.process_id=1") == 0
+
+
 def test_only_the_first_process_reports(verbs, monkeypatch):
     run("fit report=false")
     run("fit cluster.num_processes=2 cluster.process_id=1")

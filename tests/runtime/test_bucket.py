@@ -13,12 +13,14 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
+from etils import epath
 
 import trainer
 from tests.fits import sales
 from trainer.errors import InputError
 from trainer.runtime import folder as run_folder
 from trainer.runtime.machines import lease
+from trainer.runtime.machines.mounts import never_a_url
 
 
 class Killed(BaseException):
@@ -59,6 +61,23 @@ def test_a_fit_saves_resumes_and_replaces_its_results(tmp_path, monkeypatch):
     assert second.summary["warnings"] == on_disk.summary["warnings"]
     assert second.table("series").equals(on_disk.table("series"))
     assert [path.name for path in second.path.rglob(".*") if not path.name.startswith(".z")] == [".lock"]
+
+
+@pytest.mark.parametrize("top", ["s3", "gs", "az", "hf"])
+def test_a_mount_named_like_a_cloud_stays_a_local_path(top):
+    assert str(epath.Path(f"/{top}/runs")) == f"{top}://runs"
+    assert str(epath.Path(never_a_url(Path(f"/{top}/runs"))) / "1") == f"/proc/self/root/{top}/runs/1"
+    assert never_a_url(Path("/data", top)) == Path("/data", top)
+
+
+@pytest.mark.skipif(not Path("/proc/self/root").exists(), reason="Such mounts are made on Linux.")
+def test_a_fit_saves_and_resumes_under_such_a_mount(tmp_path, monkeypatch):
+    def fit(epochs):
+        return trainer.fit(sales(), output_dir=tmp_path, inference=trainer.InferenceConfig(max_epochs=epochs)).summary
+
+    # Orbax now takes the temporary folder for a URL, of a kind for which it has no client.
+    monkeypatch.setattr(epath.gpath, "_URI_SCHEMES", {tmp_path.resolve().parts[1]})
+    assert fit(1)["steps"] == fit(2)["resumed_from_step"] > 0
 
 
 def write_results(folder, text):

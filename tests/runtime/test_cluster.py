@@ -1,6 +1,8 @@
 import os
+import re
 import signal
 import threading
+from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -8,13 +10,14 @@ import pytest
 
 from trainer.config import ClusterConfig
 from trainer.errors import InputError
+from trainer.runtime.machines import cluster
 from trainer.runtime.machines.cluster import start
 from trainer.runtime.machines.memory import GB, share_out
 
 
 @pytest.fixture
 def initialize():
-    with mock.patch.object(jax.distributed, "initialize") as patched:
+    with mock.patch.object(jax.distributed, "initialize") as patched, mock.patch.dict(os.environ):
         yield patched
 
 
@@ -55,6 +58,27 @@ def test_the_wait_for_peers_ends_on_a_signal_or_in_time(initialize, monkeypatch,
     assert initialize.call_args.kwargs["initialization_timeout"] > seconds
 
 
+def test_processes_may_wait_long_for_each_other_unless_the_user_says_otherwise(initialize, monkeypatch):
+    def timeouts(flags):
+        monkeypatch.setenv("XLA_FLAGS", flags)
+        start(ClusterConfig(coordinator="127.0.0.1:1", num_processes=2))
+        return re.findall(r"--xla_cpu_collective_timeout_seconds=(\d+)", os.environ["XLA_FLAGS"])
+
+    jax.devices()
+    assert timeouts("") == [str(7 * 24 * 3600)]
+    assert timeouts("--xla_cpu_collective_timeout_seconds=60") == ["60"]
+
+
+def test_all_devices_exchange_something_before_any_process_can_fall_behind(monkeypatch):
+    first_of_two = replace(cluster.connected(), processes=2)
+    monkeypatch.setattr(cluster, "connected", lambda: first_of_two)
+    monkeypatch.setattr(cluster.Cluster, "gather", lambda self, value: [value, value])
+    monkeypatch.setattr(cluster, "_replicate", mock.Mock(wraps=cluster._replicate))
+    mesh = start(ClusterConfig()).mesh
+    assert mesh.size == 4
+    cluster._replicate.assert_called_once_with(mesh)
+
+
 def test_detection_happens_only_on_request(initialize):
     start(ClusterConfig(detect=True))
     initialize.assert_called_once_with()
@@ -68,6 +92,7 @@ def test_detection_happens_only_on_request(initialize):
         (ClusterConfig(accelerator="gpu"), "found only CPUs.*LD_LIBRARY_PATH"),
         (ClusterConfig(accelerator="tpu"), "found only CPUs.*tpu extra"),
         (ClusterConfig(accelerator="cuda"), "use gpu, tpu or null"),
+        (ClusterConfig(compilation_cache="memory://cache"), "mount the bucket"),
         (ClusterConfig(connect_seconds=0), "connect_seconds"),
         (ClusterConfig(cpu_devices=0), "at least 1"),
         (ClusterConfig(cpu_devices=5), "already started with 4"),

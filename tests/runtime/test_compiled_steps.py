@@ -39,6 +39,8 @@ def test_a_kept_step_is_traced_again_only_if_something_differs_or_it_is_damaged(
         path.write_bytes(path.read_bytes()[:100])
     assert [traces(size), traces(size)] == [1, 0]
     monkeypatch.setattr(compiled_steps, "_surroundings", lambda: "another release")
+    assert [traces(size), traces(size)] == [1, 0]
+    cache.chmod(0o777)  # now anyone could have written the pickles
     assert traces(size) == 1
 
 

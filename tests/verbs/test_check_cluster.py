@@ -1,5 +1,7 @@
 import json
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from unittest.mock import patch
 
 import jax
@@ -37,3 +39,9 @@ def test_a_folder_that_is_not_shared_is_caught(tmp_path):
     first_of_two = replace(start(trainer.ClusterConfig()), processes=2)
     with patch.object(Cluster, "gather", lambda self, value: [value]), pytest.raises(trainer.TrainerError, match="see"):
         try_storage(first_of_two, tmp_path)
+
+
+def test_a_mount_that_keeps_showing_an_overwritten_file_is_caught(tmp_path):
+    cached = cache(Path.read_text)
+    with patch.object(Path, "read_text", cached), pytest.raises(trainer.TrainerError, match="old content"):
+        try_storage(start(trainer.ClusterConfig()), tmp_path)

@@ -121,8 +121,12 @@ class Fit(Fitting):
     def execute(self) -> int:
         run = trainer.fit(self.data.path, **self.keywords("report"))
         simulated = self.data.path is None
-        if (simulated if self.report is None else self.report) and self._is_first_process():
-            trainer.report(run.path, truth=run.path / "simulated" / "truth.parquet" if simulated else None)
+        if simulated if self.report is None else self.report:
+            from trainer.runtime.machines.cluster import connected
+
+            with connected().together():  # once a process has ended, JAX aborts the others after five minutes
+                if self._is_first_process():
+                    trainer.report(run.path, truth=run.path / "simulated" / "truth.parquet" if simulated else None)
         return 0 if run.converged else NOT_CONVERGED_EXIT_CODE
 
     def _is_first_process(self) -> bool:

@@ -20,6 +20,7 @@ from trainer.errors import TrainerError
 from trainer.inference.batching.placement import BY_STEP_AND_TILE, place
 from trainer.inference.svi import Engine, TrainState
 from trainer.runtime.machines.cluster import Cluster
+from trainer.runtime.machines.mounts import never_a_url
 from trainer.runtime.restoring import CHECKSUM, by_path, checksum, restore
 
 log = logging.getLogger("trainer")
@@ -54,7 +55,7 @@ class Checkpoints:
             (jax.Array, _in_place(ocp.type_handlers.ArrayHandler)),
         )
         self._manager = ocp.CheckpointManager(
-            self._folder,
+            never_a_url(self._folder),
             # Orbax's single-file store cannot be read back from a path with brackets in it.
             item_handlers=ocp.PyTreeCheckpointHandler(
                 use_ocdbt=False, type_handler_registry=handlers, multiprocessing_options=processes

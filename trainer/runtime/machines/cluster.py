@@ -7,7 +7,6 @@ import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +19,7 @@ from trainer.data.formats.sources import local_path
 from trainer.errors import InputError, TrainerError
 from trainer.inference.batching.placement import AXIS, BY_TILE, EVERYWHERE, own_part, place
 from trainer.parallel import cores
+from trainer.runtime.machines.compilation_cache import use_compilation_cache
 from trainer.runtime.machines.connection import connect
 
 log = logging.getLogger("trainer")
@@ -121,22 +121,18 @@ def _replicate(mesh: Mesh) -> Callable[[Any], Any]:
 def start(config: ClusterConfig) -> Cluster:
     """Contact no other host unless the config names a coordinator or asks for detection."""
     _check(config)
-    _use_compilation_cache(config.compilation_cache)
-    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={','.join(LOOP_OPTIONS)}".strip()
+    _default_flag("xla_backend_extra_options", ",".join(LOOP_OPTIONS))
+    if config.num_processes > 1:  # one may work alone for longer than XLA's 30 minutes; a dead one is noticed anyway
+        _default_flag("xla_cpu_collective_timeout_seconds", LONGEST_WAIT)
     chosen = jax.config.values["jax_num_cpu_devices"] >= 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
     if config.cpu_devices is not None or not chosen:
         with contextlib.suppress(RuntimeError):  # JAX is already running, and keeps the devices it has
             jax.config.update("jax_num_cpu_devices", config.cpu_devices or min(cores(), MAX_DEFAULT_CPU_DEVICES))
     if (config.detect or config.num_processes > 1) and not jax.distributed.is_initialized():
         connect(config)
+    use_compilation_cache(config.compilation_cache)
 
-    by_process = [
-        [device for device in jax.devices() if device.process_index == process]
-        for process in range(jax.process_count())
-    ]
-    count = len(by_process[jax.process_index()])
-    firsts = Cluster(_mesh(by_process, 1), jax.process_index(), jax.process_count())
+    count, firsts = jax.local_device_count(), connected()
     with firsts.together():
         _check_accelerator(config.accelerator)
         if config.cpu_devices is not None and jax.default_backend() == "cpu":
@@ -149,11 +145,30 @@ def start(config: ClusterConfig) -> Cluster:
     counts = firsts.gather(count)
     if count > min(counts):
         log.warning(f"This process has {count} devices and uses {min(counts)}, as many as the smallest process has.")
-    return replace(firsts, mesh=_mesh(by_process, min(counts)))
+    cluster = replace(firsts, mesh=_mesh(min(counts)))
+    if cluster.processes > 1:
+        _link_devices(cluster.mesh)
+    return cluster
 
 
-def _mesh(by_process: list[list[Any]], each: int) -> Mesh:
+def connected() -> Cluster:
+    """The processes that JAX already knows, with one device of each. It contacts no others."""
+    return Cluster(_mesh(1), jax.process_index(), jax.process_count())
+
+
+def _mesh(each: int) -> Mesh:
+    by_process = [jax.local_devices(process) for process in range(jax.process_count())]
     return Mesh(np.array([device for devices in by_process for device in devices[:each]]), (AXIS,))
+
+
+def _link_devices(mesh: Mesh) -> None:
+    """Devices connect at their first exchange, and Gloo gives them 30 seconds. So hold it while all are in step."""
+    _replicate(mesh)(place(np.zeros(len(mesh.local_devices), np.uint8), mesh, BY_TILE)).block_until_ready()
+
+
+def _default_flag(name: str, value: object) -> None:
+    if name not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} --{name}={value}".strip()
 
 
 def _check_accelerator(wanted: str | None) -> None:
@@ -166,6 +181,7 @@ def _check_accelerator(wanted: str | None) -> None:
 
 
 def _check(config: ClusterConfig) -> None:
+    local_path(config.compilation_cache or "", "cluster.compilation_cache")
     if config.accelerator not in (None, *ACCELERATORS):
         raise InputError(f"cluster.accelerator is {config.accelerator!r}: use {', '.join(ACCELERATORS)} or null.")
     if config.connect_seconds is not None and not 0 < config.connect_seconds <= LONGEST_WAIT:
@@ -179,16 +195,3 @@ def _check(config: ClusterConfig) -> None:
         )
     if config.num_processes > 1 and not config.detect and not (config.coordinator or "").rpartition(":")[2].isdigit():
         raise InputError("Several processes need cluster.coordinator=HOST:PORT, the address of process 0.")
-
-
-def _use_compilation_cache(setting: str | None) -> None:
-    if setting is None or (setting == "auto" and jax.config.values["jax_compilation_cache_dir"]):
-        return
-    given = local_path(setting, "cluster.compilation_cache")
-    with contextlib.suppress(OSError, RuntimeError):  # no writable home: compile every time
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "demand-trainer" if setting == "auto" else given.resolve()
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

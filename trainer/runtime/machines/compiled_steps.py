@@ -23,6 +23,7 @@ from jax.sharding import Mesh
 from trainer.atomic import replacing
 from trainer.inference.arrays import Dimensions
 from trainer.inference.batching.placement import on_cpu
+from trainer.runtime.machines.compilation_cache import is_private
 
 PACKAGE = Path(__file__).parents[2]
 TRACED_FOLDERS = ("inference", "models")
@@ -38,7 +39,8 @@ class KeptSteps:
         folder = jax.config.values["jax_compilation_cache_dir"]
         # Hosts may have to compile together, and the source of a user's own likelihood is not known.
         alone, own = jax.process_count() == 1, type(size.likelihood).__module__.startswith("trainer.")
-        usable = folder and Path(folder).is_dir() and alone and own and on_cpu(mesh) and PROCESSOR.exists()
+        trusted = folder and Path(folder).is_dir() and is_private(Path(folder))  # its files are unpickled and run
+        usable = trusted and alone and own and on_cpu(mesh) and PROCESSOR.exists()
         self._folder = Path(folder) if usable else None
 
     def __call__(self, step: Any) -> Callable[..., Any]:

@@ -72,9 +72,24 @@ def try_storage(cluster: Cluster, folder: Path) -> dict[str, Any]:
             )
         reading = time.perf_counter() - started
         renames = cluster.leads and renames_folders(folder)
+    _try_overwriting(cluster, folder / "overwritten")
     slowest = np.max(cluster.gather((writing, reading)), axis=0).tolist()
     return {
         "write_mb_per_second": TEST_BYTES / MB / slowest[0],
         "read_mb_per_second": TEST_BYTES / MB / slowest[1],
         "renames_folders": cluster.any(renames)[0],
     }
+
+
+def _try_overwriting(cluster: Cluster, path: Path) -> None:
+    """A lease is rewritten in place. A mount that caches what it has seen shows new files, but not that."""
+    for version in ("1", "2"):
+        with cluster.together():
+            if cluster.leads:
+                path.write_text(version)
+        with cluster.together():
+            if path.read_text() != version:
+                raise TrainerError(
+                    f"Process {cluster.process} still sees the old content of a file that was overwritten in "
+                    f"{path.parents[1]}, so two jobs could write to one run. Turn off the mount's metadata cache."
+                )

@@ -32,6 +32,8 @@ spec:
             metadata:
               labels:
                 app.kubernetes.io/name: demand-trainer
+              annotations:
+                gke-gcsfuse/volumes: "true" # lets GKE mount a bucket; other clusters ignore it
             spec:
               restartPolicy: Never
               terminationGracePeriodSeconds: 180

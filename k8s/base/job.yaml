@@ -24,6 +24,8 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/name: demand-trainer
+      annotations:
+        gke-gcsfuse/volumes: "true" # lets GKE mount a bucket; other clusters ignore it
     spec:
       subdomain: demand-trainer
       restartPolicy: Never
@@ -33,7 +35,7 @@ spec:
         runAsNonRoot: true
         runAsUser: 10001
         runAsGroup: 10001
-        fsGroup: 10001
+        fsGroup: 10001 # many drivers ignore it on a shared volume: see ../volumes/ownership.yaml
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: trainer
@@ -45,7 +47,7 @@ spec:
             - output_dir=/data/runs/fit
             - checkpoint.every_seconds=120
             - cluster.connect_seconds=1800 # outlasts the Job's back-off of up to 10 minutes, and a new node's start
-            - cluster.compilation_cache=/data/compiled # only rank 0 writes it, so all must share it
+            - cluster.compilation_cache=/data/compiled # only rank 0 writes it; several ranks on GPUs keep none
           env:
             - {name: TRAINER_PROFILE, value: cpu}
             - {name: TRAINER_COORDINATOR, value: "demand-trainer-0.demand-trainer:8476"}

@@ -111,6 +111,7 @@ def test_the_jobset_runs_the_pods_of_the_gpu_overlay_and_restarts_them_together(
     assert job["completions"] == job["parallelism"] == plain["spec"]["completions"]
     final = [rule for rule in plain["spec"]["podFailurePolicy"]["rules"] if rule["action"] == "FailJob"]
     assert job["podFailurePolicy"]["rules"] == final
+    assert job["template"]["metadata"] == plain["spec"]["template"]["metadata"]
 
     def apart(pod):
         return {variable["name"]: variable["value"] for variable in pod["containers"][0].pop("env")}, pod
@@ -119,3 +120,35 @@ def test_the_jobset_runs_the_pods_of_the_gpu_overlay_and_restarts_them_together(
     del pod["subdomain"]
     variables["TRAINER_COORDINATOR"] = f"{name}-{ranks['name']}-0-0.{name}:8476"
     assert apart(job["template"]["spec"]) == (variables, pod)
+
+
+def volume_manifest(name):
+    manifest = yaml.safe_load((ROOT / "k8s" / "volumes" / f"{name}.yaml").read_text())
+    kubernetes_validate.validate(manifest, OLDEST_KUBERNETES, strict=True)
+    return manifest
+
+
+def test_either_kind_of_volume_is_given_to_the_user_of_the_pods():
+    base = render(ROOT / "k8s" / "base")
+    template, claim = only(base, "Job")["spec"]["template"], only(base, "PersistentVolumeClaim")
+    user, group = (template["spec"]["securityContext"][key] for key in ("runAsUser", "runAsGroup"))
+
+    pod = volume_manifest("ownership")["spec"]["template"]["spec"]
+    (container,), (volume,) = pod["containers"], pod["volumes"]
+    assert container["command"] == ["chown", f"{user}:{group}", container["volumeMounts"][0]["mountPath"]]
+    assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+
+    bucket = volume_manifest("gke-bucket")["spec"]
+    uncached = {"metadata-cache:ttl-secs:0", "metadata-cache:negative-ttl-secs:0"}
+    assert {f"uid={user}", f"gid={group}", *uncached} <= set(bucket["mountOptions"])
+    assert bucket["accessModes"] == claim["spec"]["accessModes"]
+    assert bucket["capacity"] == claim["spec"]["resources"]["requests"]
+    assert template["metadata"]["annotations"]["gke-gcsfuse/volumes"] == "true"
+
+
+def test_the_manuals_command_follows_the_logs_of_every_pod(manifests):
+    job = only(manifests, "Job")["spec"]
+    (command,) = re.findall(r"^kubectl logs .*", (ROOT / "docs" / "clusters.md").read_text(), re.MULTILINE)
+    selector = dict(label.split("=") for label in re.search(r" -l (\S+)", command)[1].split(","))
+    assert selector.items() <= job["template"]["metadata"]["labels"].items()
+    assert int(re.search(r"--max-log-requests=(\d+)", command)[1]) >= job["completions"]

@@ -144,7 +144,7 @@ def _remote_files(url: str) -> list[File]:
 
 def _sizes(filesystem: Any, entries: dict[str, Any]) -> dict[PurePosixPath, int]:
     """The files that these entries are or hold. Writers mark a bucket's folders with empty objects, which are not."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, entry in entries.items():
         may_be_folder = entry["type"] == "directory" or entry["size"] == 0
         found |= filesystem.find(name, detail=True) if may_be_folder else {}

@@ -59,7 +59,7 @@ def juice(work: Path, data: Path) -> None:
     check("mean elasticity of a brand in a store", brands)
     check("mean elasticity of a store", markets.elasticity.mean(), low=brands)
     last = sales.sort_values("week").groupby(["store", "brand"]).tail(1)[["store", "brand", "price", "cost"]]
-    check("claimed gain, %", 100 * _price(run, last, work)[2]["relative_gain"])
+    check("claimed gain, %", 100 * priced(run, last, work)[2]["relative_gain"])
     run = trainer.fit(sales, output_dir=work / "brands", columns=trainer.Columns(**names))
     check("brands whose stores are taken for rivals", run.table("markets")["competes"].to_pylist().count("yes"), high=0)
 
@@ -86,7 +86,7 @@ def _score(work: Path, form: str, layout: str, seed: int) -> dict[str, float]:
     scores = {"elasticity": ((markets.elasticity_lower < true) & (true < markets.elasticity_upper)).mean(), "whole": 0}
     now, random = _profit(demand, form, cost, demand.price), np.random.default_rng(seed).uniform(0.9, 1.1, len(rows))
     for name, ratio in {"random": random, "cut": 0.95, "chosen": None}.items():
-        prices, markets, summary = _price(
+        prices, markets, summary = priced(
             run, rows if ratio is None else rows.assign(proposed_price=rows.price * ratio), work
         )
         after = _profit(demand, form, cost, prices.recommended_price.to_numpy().reshape(cost.shape))
@@ -105,7 +105,7 @@ def _profit(demand: Demand, form: str, cost: np.ndarray, price: np.ndarray) -> n
     return ((price - cost) * demand.at(form, price)).sum(axis=1)
 
 
-def _price(run: trainer.Run, rows: pd.DataFrame, work: Path) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
+def priced(run: trainer.Run, rows: pd.DataFrame, work: Path) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
     path = trainer.price(run, rows, output_dir=work, pricing=trainer.PricingConfig(max_change=CHANGE))
     summary = json.loads((work / "summary.json").read_text())
     return pd.read_parquet(path), pd.read_parquet(work / "markets.parquet"), summary

@@ -1,5 +1,6 @@
 """A checked table, held series by series."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 
 from trainer.array_types import Indices, Mask
 from trainer.data.schema import Schema
+
+ROWS_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -81,3 +84,9 @@ class Panel:
     audit: Audit
     fingerprint: str  # of the rows used, whatever their order, file format or the number of processes
     subtotals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows of `series` that sum others
+
+    def rows_of(self, wanted: Mask) -> Iterator[Rows]:
+        """Those of this process's series that are wanted, in the order of `facts`, a bounded number at a time."""
+        chunk = np.cumsum(self.facts.n_obs[wanted], dtype=np.int64) // ROWS_AT_ONCE
+        parts = np.split(self.facts.index[wanted], np.flatnonzero(np.diff(chunk)) + 1)
+        return (self.rows.take(part) for part in parts if len(part))

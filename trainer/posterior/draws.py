@@ -14,6 +14,8 @@ from trainer.array_types import Floats, Indices, Mask
 from trainer.config import ReadOptions
 from trainer.data.arrow import from_numpy, from_texts, table_of
 from trainer.data.formats.sources import Source
+from trainer.data.hierarchy import build_tree
+from trainer.models.crossing import averager
 from trainer.data.ids import match
 from trainer.data.query_tables import read_keyed
 from trainer.errors import InputError
@@ -39,7 +41,7 @@ class Draws:
     slots: pa.Table | None  # the periods or customers of `effects`
     coefficients: Floats  # draw x series x term
     elasticity: Floats | None  # draw x series
-    group_elasticity: dict[str, Floats]  # for each level: draw x group
+    group_elasticity: dict[str, Floats]  # for each level: draw x group; across a chain's products, its series' mean
     effects: Floats | None  # draw x finest group x slot: on log units for periods, in money for customers
     dispersion: Floats | None  # draw x series
     hyperparameters: dict[str, Floats]  # named as in their table
@@ -85,14 +87,20 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
         effects, slots = effects / sensitivity[:, None, None], fitted.customers
         elasticities = [_offer_elasticities(fitted, members[-1], samples)]
     tree, (markets, market_elasticity) = fitted.tree, _markets(fitted, members[-1], len(coefficients), rng)
+    groups = {name: [tree.labels[depth][at] for at in members[depth]] for depth, name in enumerate(tree.names)}
+    of_groups = dict(zip(tree.names, elasticities[:-1], strict=False))
+    for path in fitted.crossing_levels if of_groups else ():
+        level = build_tree(fitted.series, path)
+        nodes, node = np.unique(level.group[members[-1]], return_inverse=True)
+        groups[path[-1]], of_groups[path[-1]] = [level.labels[-1][at] for at in nodes], elasticities[-1] @ averager(node).T
     return Draws(
         series=fitted.series.take(from_numpy(members[-1])) if fitted.series.num_columns else fitted.series,
         terms=tuple(model.columns[at] for at in np.flatnonzero(model.shown)),
-        groups={name: [tree.labels[depth][at] for at in members[depth]] for depth, name in enumerate(tree.names)},
+        groups=groups,
         slots=slots,
         coefficients=coefficients,
         elasticity=elasticities[-1] if elasticities else None,
-        group_elasticity=dict(zip(tree.names, elasticities[:-1], strict=False)),
+        group_elasticity=of_groups,
         effects=effects,
         dispersion=None if samples.log_dispersion is None else np.exp(samples.log_dispersion),
         hyperparameters=hyperparameters,

@@ -120,11 +120,10 @@ class Exporter:
 
     def shared_tables(self, fitted: Fitted) -> dict[str, Iterable[pa.Table]]:
         observations, shared = self.observations, self.result.shared
-        hierarchy = fitted.schema.columns.hierarchy  # in a chain, levels such as regions cross the fitted ones
-        across = [hierarchy[: at + 1] for at, name in enumerate(hierarchy) if name not in fitted.model.levels]
+        across = [level_table(fitted, path) for path in fitted.crossing_levels]
         return {
             "period_effects": tables.period_effect_tables(observations, shared),
-            "groups": [tables.groups_table(observations, shared), *(level_table(fitted, path) for path in across)],
+            "groups": [tables.groups_table(observations, shared), *across],
             "hyperparameters": [tables.hyperparameters_table(tables.hyperparameter_rows(observations, shared))],
         }
 

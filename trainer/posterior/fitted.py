@@ -93,6 +93,12 @@ class Fitted:
         return RivalPrices(**files.read_arrays(path)) if path.exists() else None
 
     @property
+    def crossing_levels(self) -> list[list[str]]:
+        """The user's levels that cut across a chain's products, such as regions, each after the levels above it."""
+        hierarchy = self.schema.columns.hierarchy if self.model.config.chain else []
+        return [hierarchy[: at + 1] for at, name in enumerate(hierarchy) if name not in self.model.levels]
+
+    @property
     def market_names(self) -> list[str]:
         """The columns that tell markets apart."""
         return list(self.schema.markets or self.model.levels)

@@ -100,7 +100,9 @@ def _find_chain(panel: Panel, series: _Labels, total: Total, notes: list[str]) -
         stores = [name for name in columns.series if not series.determine(key, [name])]
         grid = max(series.count(key), series.count(stores)) <= series.size / 2 or series.count(key) == 1
         if stores and grid and not (columns.market and series.determine(key, columns.market)):
-            shares[key] = _shared_changes(panel, series.codes(key), total)
+            of_key, of_stores = (_explained_levels(panel, series.codes(names), total) for names in (key, stores))
+            if of_stores <= max(of_key, 0.5):  # or the key is a store that moves all its prices, as in a test
+                shares[key] = _shared_changes(panel, series.codes(key), total)
     best = max(shares.values(), default=0.0)
     if best < SHARED:
         return []
@@ -114,12 +116,20 @@ def _find_chain(panel: Panel, series: _Labels, total: Total, notes: list[str]) -
     return []
 
 
+def _explained_levels(panel: Panel, key: Indices, total: Total) -> float:
+    """The share of the variance in series' usual log prices that lies between keys. A product explains most of it."""
+    usual, own = panel.facts.mean_log_price, key[panel.facts.index]
+    count, first, second = total(np.array([np.bincount(own, usual**power, key.max() + 1) for power in range(3)]))
+    between, whole = np.array([first**2 @ (1 / count), second.sum()]) - first.sum() ** 2 / count.sum()
+    return float(between / (whole + 1e-9))
+
+
 def _shared_changes(panel: Panel, key: Indices, total: Total) -> float:
     """The intraclass correlation of changes in log price, between series with one key in one period."""
     assert panel.schema.calendar is not None
     slots, stride = panel.schema.calendar.length, _stride(panel)
     sums = np.zeros((3, (key.max() // stride + 1) * slots))
-    for rows in _surveyed(panel, key % stride == 0):
+    for rows in panel.rows_of(key[panel.facts.index] % stride == 0):
         assert rows.log_price is not None
         follows = (np.diff(rows.series) == 0) & (np.diff(rows.slot) == 1)
         change = np.diff(rows.log_price.astype(np.float64))[follows]
@@ -133,7 +143,7 @@ def _shared_changes(panel: Panel, key: Indices, total: Total) -> float:
 def _cut_sums(panel: Panel) -> Floats:
     assert panel.schema.calendar is not None
     window, sums = window_of(panel.schema.calendar), np.zeros(4)
-    for rows in _surveyed(panel, np.arange(panel.series.num_rows) % _stride(panel) == 0):
+    for rows in panel.rows_of(panel.facts.index % _stride(panel) == 0):
         assert rows.log_price is not None
         sums += dips_and_bumps(rows.series, rows.log_price, window)
     return sums
@@ -144,7 +154,3 @@ def _stride(panel: Panel) -> int:
     return -(-panel.audit.rows_used // SURVEYED_ROWS)
 
 
-def _surveyed(panel: Panel, wanted: np.ndarray) -> Iterator[Rows]:
-    own = wanted[panel.facts.index]
-    series, chunk = panel.facts.index[own], np.cumsum(panel.facts.n_obs[own], dtype=np.int64) // SURVEYED_ROWS
-    return (panel.rows.take(part) for part in np.split(series, np.flatnonzero(np.diff(chunk)) + 1) if len(part))

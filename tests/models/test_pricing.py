@@ -38,11 +38,12 @@ def test_wandering_prices_are_not_taken_for_short_cuts():
     assert short_cuts(series, -0.2 * (rng.random(5000) < 0.1), 7)[1] > 0.9
 
 
-def first_stage(instrument, log_price, series=20):
+def first_stage(instrument, log_price, series=20, covariate=None):
     rows = len(instrument)
     slot, ones = np.tile(np.arange(rows // series), series), np.ones((rows, 1))
     noise = np.random.default_rng(1).normal(size=rows)
-    priced = Priced(np.full(series, rows // series), slot, instrument[:, None], log_price, noise, ones)
+    others = ones if covariate is None else np.column_stack([ones, covariate])
+    priced = Priced(np.full(series, rows // series), slot, instrument[:, None], log_price, noise, others)
     return fit_first_stage(lambda: [priced], ["cost"], rows // series, (-2, 1), lambda own: own), priced
 
 
@@ -61,6 +62,15 @@ def test_useless_instruments_are_named():
     assert "exactly" in first_stage(0.6 * np.exp(price), price)[0].warnings[0]
     with pytest.raises(InputError, match="'cost' never changes"):
         first_stage(np.repeat(np.arange(1.0, 21), 50), price)
+    assert "No price changes" in first_stage(noise, 0 * price)[0].warnings[0]
+
+
+def test_two_periods_give_an_estimate_unless_a_covariate_uses_up_every_series_rows():
+    cost, answer, covariate = np.random.default_rng(0).normal(0, 0.1, (3, 20_000))
+    stage = first_stage(cost, price := 0.7 * cost + answer, 10_000, covariate > 0)[0]
+    assert (stage.slope.mean(), stage.residual_sd) == pytest.approx((0.7, 0.1), rel=0.1)
+    with pytest.raises(InputError, match="too few periods for instruments"):
+        first_stage(cost, price, 10_000, np.arange(20_000) % 2)
 
 
 @pytest.fixture(scope="module")

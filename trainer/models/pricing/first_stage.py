@@ -19,6 +19,7 @@ from trainer.errors import InputError
 Total = Callable[[Floats], Floats]  # sums an array over processes
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb
 MIN_RESIDUAL_SD = 0.005  # of log price: about what rounding to cents leaves
+NO_VARIATION = 1e-10  # a sum of squares that is only rounding error
 POOLING_STEPS = 12
 LAGS = 8  # periods over which errors that series share are allowed to be correlated
 PRIOR_ROWS = 5  # a series' noise is pooled with the others' as if they gave it this many rows
@@ -50,7 +51,7 @@ class FirstStage:
 
     def columns(self, own: Indices, rows: Priced) -> Floats:
         """The control in its own sds, and the columns of its shared and own error."""
-        left, member = _residuals(rows, self.logged), np.repeat(own, rows.counts)
+        left, member = _residuals(rows, self.logged)[0], np.repeat(own, rows.counts)
         fitted = (left[:, :-2] * self.slope[member]).sum(axis=1)
         control = (left[:, -2] - fitted) / self.residual_sd
         return np.column_stack([control, self.shared_error * fitted, self.own_error[member] * fitted])
@@ -64,17 +65,17 @@ def fit_first_stage(
     logged = total(sum(((rows.instruments <= 0).sum(axis=0) for rows in chunks()), np.zeros(count))) == 0
     products, lagged, rows_free, by_slot = _moments(chunks(), logged, slots)
     whole, by_slot = total(products.sum(axis=0)), total(by_slot)
-    _check(whole, names)
-    size = np.sqrt(np.diag(whole)[:count] / total(rows_free.sum(keepdims=True)))  # a yardstick for each slope
+    freedom = float(total(rows_free.sum(keepdims=True))[0])
+    _check(whole, freedom, names)
+    size = np.sqrt(np.diag(whole)[:count] / freedom)  # a yardstick for each slope
     own, shift = products[:, :count, :count], products[:, :count, count]
 
     # Noise is measured around the common slope. Where it and the instruments both persist, it counts for more.
     along = np.append(-np.linalg.solve(whole[:count, :count] + 1e-9 * np.diag(size**2), whole[:count, count]), [1, 0])
     squares, lagged = products @ along @ along, total(lagged)
-    typical = max(
-        float(total(squares.sum(keepdims=True))[0] / total(rows_free.sum(keepdims=True))[0]), MIN_RESIDUAL_SD**2
-    )
-    persistence = lagged @ along @ along / max(whole @ along @ along, 1e-12) * np.max(np.diag(lagged / whole)[:count])
+    typical = max(float(total(squares.sum(keepdims=True))[0]) / (freedom - count), MIN_RESIDUAL_SD**2)
+    persistence = lagged @ along @ along / max(whole @ along @ along, 1e-12)
+    persistence *= np.max(np.diag(lagged)[:count] / np.diag(whole)[:count])
     inflation = (1 + (persistence := np.clip(persistence, 0.0, 0.9))) / (1 - persistence)
     noise = inflation * (squares + PRIOR_ROWS * typical) / (rows_free + PRIOR_ROWS)
     mean, covariance, slope, doubt = _pool(own / noise[:, None, None], shift / noise[:, None], size, total)
@@ -89,13 +90,7 @@ def fit_first_stage(
         total(np.array([fitted.sum()]))[0],
         total(np.einsum("si,sij->j", slope, products[:, :count])),
     )
-    effect = _effect_of_control(
-        whole[count:, count:],
-        crossed[count:],
-        fitted_total,
-        inflation / max(total(rows_free.sum(keepdims=True))[0], 1),
-        prior,
-    )
+    effect = _effect_of_control(whole[count:, count:], crossed[count:], fitted_total, inflation / freedom, prior)
     own_doubt, shared_doubt = (doubt * own).sum(axis=(1, 2)), float((covariance * whole[:count, :count]).sum())
     f = float(mean @ np.linalg.solve(covariance, mean)) / count
     residual_sd = np.sqrt(typical)
@@ -107,27 +102,32 @@ def fit_first_stage(
         residual_sd=float(residual_sd),
         strength=fitted / (own_doubt + (covariance * own).sum(axis=(1, 2)) + 1e-12),
         f=f,
-        warnings=tuple(_warnings(f, residual_sd, names)),
+        warnings=tuple(_warnings(f, residual_sd, whole[count, count], names)),
     )
 
 
-def _residuals(rows: Priced, logged: Mask) -> Floats:
-    """The instruments, log price and log units, less what each series' other columns explain of them."""
+def _residuals(rows: Priced, logged: Mask) -> tuple[Floats, Floats]:
+    """The instruments, log price and log units, less what each series' other columns explain of them.
+
+    Also returns each series' degrees of freedom: its rows less the rank of those columns.
+    """
     member, starts = np.repeat(np.arange(len(rows.counts)), rows.counts), np.cumsum(rows.counts) - rows.counts
     values = _filled(rows.instruments.astype(np.float64), member)
     values[:, logged] = np.log(np.where(np.isnan(values[:, logged]), 1, values[:, logged]))
     values = np.column_stack([np.nan_to_num(values), rows.log_price, rows.log_units])
     values -= values[starts][member]  # so that a constant leaves exactly nothing
-    left = np.empty_like(values)
+    left, free = np.empty_like(values), np.empty(len(rows.counts))
     lengths = np.ceil(np.log2(rows.counts))  # series of like length are padded to one array
     for length in np.unique(lengths):
         own = np.flatnonzero(lengths == length)
         real = np.arange(rows.counts[own].max()) < rows.counts[own, None]
         at = starts[own, None] + np.arange(real.shape[1]) * real
         x, y = rows.others[at] * real[..., None].astype(np.float64), values[at]
-        explained = x @ np.linalg.solve(x.mT @ x + 1e-6 * np.eye(x.shape[-1]), x.mT @ y)
-        left[at[real]] = (y - explained)[real]
-    return left
+        gram = x.mT @ x
+        inverse = np.linalg.inv(gram + 1e-6 * np.eye(x.shape[-1]))
+        free[own] = rows.counts[own] - np.rint((inverse * gram).sum(axis=(1, 2)))
+        left[at[real]] = ((y - x @ (inverse @ (x.mT @ y))) * (free[own, None, None] > 0))[real]
+    return left, free
 
 
 def _filled(values: Floats, member: Indices) -> Floats:
@@ -142,18 +142,15 @@ def _filled(values: Floats, member: Indices) -> Floats:
 def _moments(chunks: Iterable[Priced], logged: Mask, slots: int) -> tuple[Floats, Floats, Floats, Floats]:
     """The residuals' products by series, with the row before in all, each series' spare rows, and products by slot."""
     width = len(logged) + 2
-    products, free, lagged, by_slot = (
-        [np.zeros((0, width, width))],
-        [np.zeros(0)],
-        np.zeros((width, width)),
-        np.zeros((slots, width, width)),
-    )
+    products = [np.zeros((0, width, width))]
+    free: list[Floats] = [np.zeros(0)]
+    lagged, by_slot = np.zeros((width, width)), np.zeros((slots, width, width))
     for rows in chunks:
-        left, starts = _residuals(rows, logged), np.cumsum(rows.counts) - rows.counts
+        (left, spare), starts = _residuals(rows, logged), np.cumsum(rows.counts) - rows.counts
         squares, follows = left[:, :, None] * left[:, None], np.ones(len(left), bool)
         follows[starts] = False
         products.append(np.add.reduceat(squares, starts))
-        free.append(np.maximum(rows.counts - rows.others.shape[1], 0))
+        free.append(spare)
         lagged += left[follows].T @ left[np.roll(follows, -1)]
         np.add.at(by_slot, rows.slot, squares)
     return np.concatenate(products), lagged, np.concatenate(free), by_slot
@@ -201,18 +198,26 @@ def _effect_of_control(
     return float(np.sqrt(mean[1] ** 2 + covariance[1, 1]))
 
 
-def _check(whole: Floats, names: list[str]) -> None:
+def _check(whole: Floats, freedom: float, names: list[str]) -> None:
+    if freedom <= len(names):
+        raise InputError(
+            "The series have too few periods for instruments: each one's baseline, covariates and seasons use up its "
+            "rows, so none is left to show how the instruments move its price. Give more periods or fewer covariates, "
+            "or remove data.columns.instruments."
+        )
     for at, name in enumerate(names):
-        if whole[at, at] < 1e-10:
+        if whole[at, at] < NO_VARIATION:
             raise InputError(
                 f"The instrument {name!r} never changes within a series, or only as the covariates do, so it cannot "
                 "explain any change of price. Remove it from data.columns.instruments."
             )
 
 
-def _warnings(f: float, residual_sd: float, names: list[str]) -> Iterable[str]:
+def _warnings(f: float, residual_sd: float, price_variation: float, names: list[str]) -> Iterable[str]:
     listed = ", ".join(map(repr, names))
-    if residual_sd <= 1.5 * MIN_RESIDUAL_SD:
+    if price_variation < NO_VARIATION:
+        yield f"No price changes within a series, or only as the covariates do, so {listed} had nothing to explain."
+    elif residual_sd <= 1.5 * MIN_RESIDUAL_SD:
         yield (
             f"The price follows {listed} exactly, so nothing was corrected. That is right if prices are set from it "
             "alone. If it is the price in another form, it is no instrument, and prices may still follow demand."

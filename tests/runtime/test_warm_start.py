@@ -22,7 +22,14 @@ def test_a_warm_refit_gives_the_cold_answer_sooner(last_week, tmp_path):
     warm = trainer.fit(table, output_dir=tmp_path / "warm", warm_start=last_week)
     assert warm.converged
     assert warm.summary["epochs"] < cold.summary["epochs"]
+    assert warm.summary["warnings"] == cold.summary["warnings"]
     assert gap(series(cold.path), series(warm.path)) < 0.03
+
+
+def test_the_newest_week_alone_is_told_that_history_is_not_kept(last_week, tmp_path):
+    warm = trainer.fit(ALL.query("time_period == 59"), output_dir=tmp_path, warm_start=last_week)
+    assert "lacks 59 of the 59 periods" in warm.summary["warnings"][0]
+    assert "history is not kept" in warm.summary["warnings"][0]
 
 
 def test_one_more_week_takes_at_most_half_the_epochs(tmp_path):

@@ -41,7 +41,7 @@ from trainer.runtime.metrics import errors_only, summary_writer
 from trainer.runtime.publishing import Clock, publish
 from trainer.runtime.training import train
 from trainer.runtime.upgrade import as_begun
-from trainer.runtime.warm_start import warm_parameters
+from trainer.runtime.warm_start import warm_parameters, with_history_warning
 
 log = logging.getLogger("trainer")
 MOST_CARRIED = 0.05  # of the rows: fewer carried prices than this move an elasticity by a hundredth or so
@@ -65,6 +65,7 @@ def run_job(job: Job) -> Run:
         observations = _read(job, cluster, budget, stack)
         clock.lap("read")
         with cluster.together():
+            observations = observations if earlier is None else with_history_warning(earlier, observations)
             warm = None if earlier is None else warm_parameters(earlier, observations)
             budget = budget.after(build_problem(observations, job.inference.rank), cluster.mesh)
         with cluster.together():

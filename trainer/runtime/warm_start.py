@@ -1,11 +1,14 @@
 """Starting a fit from an earlier run. Series, groups, periods and coefficients are matched by name."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from trainer.array_types import Floats, Indices
+from trainer.data.arrow import to_numpy
+from trainer.data.calendar import Calendar
 from trainer.data.ids import match
 from trainer.errors import InputError
 from trainer.inference.arrays import Local
@@ -30,6 +33,32 @@ def warm_parameters(run: Run, observations: Observations) -> Callable[[Engine], 
         if old != new:
             raise InputError(f"warm_start={run.path} has {what} {old}, and this fit has {new}. Remove warm_start.")
     return lambda engine: _start(engine, earlier, observations)
+
+
+def with_history_warning(run: Run, observations: Observations) -> Observations:
+    """Warn if the table lacks most of the run's history, as if the run had kept it."""
+    panel = observations.panel
+    old, new = load(run).schema.calendar, panel.schema.calendar
+    if old is None or new is None or 2 * (lacking := _periods_lacking(old, new)) < old.length:
+        return observations
+    warning = (
+        f"This table lacks {lacking:,} of the {old.length:,} periods of warm_start={run.path}, and history is not "
+        "kept: a warm start only saves time, so the results rest on this table's rows and the prior alone. Give the "
+        "fit the whole table, with the old periods and the new."
+    )
+    audit = replace(panel.audit, warnings=(*panel.audit.warnings, warning))
+    return replace(observations, panel=replace(panel, audit=audit))
+
+
+def _periods_lacking(old: Calendar, new: Calendar) -> int:
+    """How many old periods lie outside the new calendar. A lone period may have been read in another unit."""
+    if (old.unit == "integer") != (new.unit == "integer"):
+        return old.length - new.length
+    before, now = (
+        (to_numpy(of.times(np.arange(of.length))) if of.unit == "integer" else of.dates(np.arange(of.length)))
+        for of in (old, new)
+    )
+    return int(np.count_nonzero((before < now[0]) | (before > now[-1])))
 
 
 def _start(engine: Engine, earlier: Fitted, observations: Observations) -> TrainState:

@@ -1,10 +1,11 @@
 """Elasticities where prices are set or recorded in ways that bias a plain regression.
 
-python -m scripts.benchmarks.biases [promotions instruments zeros fish breakfast] [--data FOLDER]
+python -m scripts.benchmarks.biases [promotions instruments zeros fish breakfast discounts retail] [--data FOLDER]
 """
 
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -125,5 +126,52 @@ def breakfast(scratch: Path, data: Path) -> None:
     print(table.round(2).to_string())
 
 
+def _order_lines(rng: np.random.Generator, a_week: int) -> pd.DataFrame:
+    """A year of orders for 150 products at list prices. An elasticity of -1.5 acts on the number of orders."""
+    weeks = np.arange(52)
+    changed = np.maximum.accumulate(weeks * (rng.random((150, 52)) < 0.15), axis=1)
+    move = np.take_along_axis(rng.normal(0, 0.1, changed.shape), changed, axis=1)
+    orders = rng.poisson(a_week * np.exp(rng.normal(0, 0.5, (150, 1)) - 1.5 * move))
+    product, week = np.repeat(np.indices(move.shape).reshape(2, -1), orders.ravel(), axis=1)
+    day = pd.Timestamp("2023-01-02") + pd.to_timedelta(7 * week + rng.integers(0, 7, len(week)), "D")
+    units, price = np.ceil(rng.lognormal(1.1, 1.1, len(week))), 6 * np.exp(move[product, week])
+    return pd.DataFrame({"product": product, "time_period": day, "units_sold": units, "price": price})
+
+
+def _weekly_elasticity(lines: pd.DataFrame | Path, columns: Columns | None = None) -> float:
+    run = trainer.fit(lines, columns=columns, reading=ReadOptions(aggregate="week"))
+    return float(np.mean(run.table("series")["elasticity"].to_numpy()))
+
+
+def _uncorrected(lines: pd.DataFrame | Path, columns: Columns | None = None) -> float:
+    with mock.patch("trainer.data.ingest.repairs.shows_discounts", return_value=False):
+        return _weekly_elasticity(lines, columns)
+
+
+def discounts(*_: Path | None) -> None:
+    for a_week in (10, 3):
+        found = []
+        for seed in SEEDS:
+            lines = _order_lines(rng := np.random.default_rng(seed), a_week)
+            single = rng.random(len(lines)) < 0.25
+            tiers = np.select([lines.units_sold >= 24, lines.units_sold >= 10], [0.7, 0.85], 1)
+            paid = lines.assign(price=(lines.price * tiers).round(2))
+            two_lists = lines.assign(
+                price=(lines.price * np.where(single, 2, tiers)).round(2), units_sold=lines.units_sold.mask(single, 1)
+            )
+            fits = {"no discounts": _weekly_elasticity(lines)}
+            for name, table in (("discounts", paid), ("and a dearer list", two_lists)):
+                fits |= {name: _weekly_elasticity(table), f"{name}, prices paid": _uncorrected(table)}
+            found.append(fits)
+        print(f"{a_week} orders a week:\n{pd.DataFrame(found).mean().round(2).to_string()}")
+
+
+@needs_data
+def retail(_: Path, data: Path) -> None:
+    columns = Columns(series=["StockCode"], time="InvoiceDate", units="Quantity", price="UnitPrice")
+    check("Online Retail at list prices", _weekly_elasticity(data / "online_retail.parquet", columns))
+    check("  at the prices paid", _uncorrected(data / "online_retail.parquet", columns))
+
+
 if __name__ == "__main__":
-    main(__doc__, promotions, instruments, zeros, fish, breakfast)
+    main(__doc__, promotions, instruments, zeros, fish, breakfast, discounts, retail)

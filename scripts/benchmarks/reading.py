@@ -1,6 +1,6 @@
 """Reading many series, and sharing a fit between processes. Everything stays on 127.0.0.1. Linux only.
 
-python -m scripts.benchmarks.reading [series shared serial groups]
+python -m scripts.benchmarks.reading [series shared serial groups outliers] [--data FOLDER]
 """
 
 import os
@@ -13,12 +13,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 import trainer
-from scripts.measure import TRAINER, check, main, timed
+from scripts.measure import TRAINER, check, main, needs_data, timed
+from scripts.public_panels import PANELS
+from trainer import Columns, ReadOptions
 from trainer.data.ingest.read_panel import read_panel
 from trainer.simulation.scenarios import Catalogue
 
@@ -121,5 +124,32 @@ def groups(scratch: Path, _: Path | None) -> None:
     check(f"100,000 groups of 10 series over 52 weeks, in {usage.seconds:.0f} s: peak GB", usage.peak_gb, high=8)
 
 
+@needs_data
+def outliers(_: Path, data: Path) -> None:
+    """Real rows that are taken for mistyped units, and how many barcodes typed into the same tables are found."""
+    tables = {name: (load(data), None) for name, load in PANELS.items()}
+    for name, series, time_column, units, aggregate in [
+        ("online_retail", ["StockCode"], "InvoiceDate", "Quantity", "week"),
+        ("rossmann", ["Store"], "Date", "Sales", None),
+        ("walmart_departments", ["Store", "Dept"], "Date", "Weekly_Sales", None),
+        ("oatmeal", ["store", "product"], "week", "units", None),
+        ("inventory", ["Store", "Product"], "week", "units", None),
+    ]:
+        raw = pd.read_parquet(data / f"{name}.parquet")
+        table = {"product": raw.groupby(series).ngroup(), "time_period": raw[time_column], "units_sold": raw[units]}
+        tables[name] = pd.DataFrame(table), aggregate
+
+    def left_out(table: pd.DataFrame, aggregate: str | None) -> int:
+        panel = read_panel(table, Columns(price=None), ReadOptions(aggregate=aggregate))
+        return panel.audit.dropped.get("units_outlier", 0)
+
+    for name, (table, aggregate) in tables.items():
+        check(f"{name}: real rows left out, of {len(table):,}", real := left_out(table, aggregate), high=0)
+        typed = table.index.isin(table.sample(frac=1, random_state=0).drop_duplicates("product").index[:100])
+        for barcode in (40063813, 4006381333931):
+            found = left_out(table.assign(units_sold=table.units_sold.astype(float).mask(typed, barcode)), aggregate)
+            check(f"  found of {typed.sum()} barcodes of {len(str(barcode))} digits", found - real)
+
+
 if __name__ == "__main__":
-    main(__doc__, series, shared, serial, groups)
+    main(__doc__, series, shared, serial, groups, outliers)

@@ -10,7 +10,7 @@ from tests.fits import fitted, gap, sales, series
 from trainer.config import Columns
 from trainer.posterior.intervals import summarise
 
-CONSTANT, ON_DEAL, NEVER_SOLD, ONE_ROW, ALWAYS_FIVE, MILLIONS, CONFOUNDED, MISTYPED = range(8)
+CONSTANT, ON_DEAL, NEVER_SOLD, ONE_ROW, ALWAYS_FIVE, MILLIONS, CONFOUNDED, MISTYPED, BARCODE = range(9)
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +25,7 @@ def odd(tmp_path_factory):
     table.loc[product == MILLIONS, "units_sold"] *= 30_000
     table.loc[product == CONFOUNDED, "price"] **= -2
     table.loc[(product == MISTYPED) & (table.time_period == 9), "price"] *= 100
+    table.loc[(product == BARCODE) & (table.time_period == 9), "units_sold"] = 4006381333931
     table = table[(product != ONE_ROW) | (table.time_period == 7)]
     run = trainer.fit(table, output_dir=tmp_path_factory.mktemp("odd"), columns=Columns(covariates=["deal"]))
     assert run.converged
@@ -41,8 +42,9 @@ def test_each_oddity_has_its_flag_and_a_warning(odd):
         ALWAYS_FIVE: "constant_units",
         CONFOUNDED: "likely_confounded",
         MISTYPED: "price_outlier",
+        BARCODE: "units_outlier",
     }
-    assert len(run.summary["warnings"]) == 7
+    assert len(run.summary["warnings"]) == 9
     assert np.isfinite(estimates.select_dtypes("number")).all(axis=None)
 
 

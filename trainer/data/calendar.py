@@ -125,11 +125,15 @@ class Calendar:
         elif self.unit == "uneven":
             return self._uneven_periods(times)
         elif self.unit in ("D", "M"):
-            ticks = (ticks - self.day_start) // DAY
+            ticks = self.local_days(times)
             ticks = months_of(ticks) if self.unit == "M" else ticks
         periods, remainder = np.divmod(ticks - self.start + (self.lead or 0), self.step)
         on_grid = (remainder == 0) | (self.lead is not None)
         return periods, times.valid & on_grid & (times.dated == (self.unit != "integer"))
+
+    def local_days(self, times: Times) -> NDArray[np.int64]:
+        """The date of each time, in days since 1970. Not for an integer calendar."""
+        return ((times if times.dated else self._as_dates(times)).local - self.day_start) // DAY
 
     def describe(self) -> str:
         """The grid in words, for messages."""
@@ -158,7 +162,7 @@ class Calendar:
 
     def _uneven_periods(self, times: Times) -> tuple[NDArray[np.int64], Mask]:
         """Beyond the known periods, a 53rd week that could not be foreseen may shift fiscal ones by a week."""
-        days = np.where(times.valid, (times.local - self.day_start) // DAY, self.starts[0])
+        days = np.where(times.valid, self.local_days(times), self.starts[0])
         reach = (np.array([days.min(initial=self.starts[0]), days.max(initial=self.starts[0])]) - self.starts[0]).clip(
             -_FARTHEST_DAYS, _FARTHEST_DAYS
         ) // min(self.cycle)

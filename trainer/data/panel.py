@@ -84,6 +84,7 @@ class Panel:
     audit: Audit
     fingerprint: str  # of the rows used, whatever their order, file format or the number of processes
     subtotals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows of `series` that sum others
+    units_outliers: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # those that lost such a row
 
     def rows_of(self, wanted: Mask) -> Iterator[Rows]:
         """Those of this process's series that are wanted, in the order of `facts`, a bounded number at a time."""

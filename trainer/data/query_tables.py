@@ -15,9 +15,11 @@ from trainer.data.formats.input_table import BATCH_ROWS, Batch, InputTable
 from trainer.data.formats.part import fold
 from trainer.data.formats.sources import Source
 from trainer.data.ids import KeyIndex, as_integers, clean_ids
+from trainer.data.ingest.series_index import SeriesIndex
 from trainer.data.parsing.cells import CellReader
 from trainer.data.parsing.column_roles import key_columns, plain_attributes, price_column, roles, time_columns
 from trainer.data.parsing.covariates import encode_covariates, unseen_levels
+from trainer.data.parsing.currencies import Currencies
 from trainer.data.parsing.numbers import NumberReader, as_quantities
 from trainer.data.parsing.times import TimeReader
 from trainer.data.schema import Schema
@@ -99,10 +101,13 @@ def read_requests(
     times = None if offers else TimeReader(table, columns.time, schema.date_orders)
     cells = CellReader(table, columns, schema.covariates, times)
     known = KeyIndex(customers, [moment]) if offers and customers is not None and moment in keys.names else None
+    currencies, index = Currencies(), SeriesIndex(table, columns)
+    money = [name for name in (price and price[1], regular) if name]
 
     for batch in table.batches(names):
         every = np.ones(batch.size, np.bool_)
         ids = keys.read(batch, required=columns.series)
+        currencies.refuse_mixed(batch, money, lambda batch: index.identify(batch)[0])
         if schema.calendar is not None:
             slot, empty = cells.slots(batch, schema.calendar, every)
             batch.refuse(empty, columns.time, _FILL_IN)
@@ -151,6 +156,7 @@ def read_keyed(
     ids, reader, pieces = _KeyColumns(table, id_names), NumberReader(table, numeric), []
     for batch in table.batches([*id_names, *numeric]):
         piece = ids.read(batch, required=keys)
+        Currencies().refuse_mixed(batch, numeric, lambda batch: np.arange(batch.size))
         for name in numeric:
             values = reader.numbers(batch, name)
             batch.refuse(np.isnan(values) & (name in numbers), name, _FILL_IN)

@@ -50,6 +50,7 @@ class Schema:
     date_order: str | None = field(default=None, compare=False)  # settles dates like 01/02/2024 in later tables
     zeros_omitted: bool = False  # a period without a sale has no row, so every row is known to be above zero
     prices_carried: bool = False  # in many periods nothing sold, and so the price is not known
+    list_prices: bool = False  # transaction lines had quantity discounts, so prices are those of ordinary orders
     spelling_orders: dict[str, str] = field(default_factory=dict, compare=False)  # `date_order` for each spelling
     holidays: dict[str, list[str]] = field(default_factory=dict)  # the ISO dates of each, if the model has them
     survey: Survey | None = None  # None before a fit's first look at the prices, and in runs of formats 1 and 2

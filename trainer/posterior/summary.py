@@ -21,6 +21,7 @@ MEANINGS = {
     Flag.NOT_CONVERGED: "were still moving when the fit ended",
     Flag.SUBTOTAL: "are sums of other series, so they were fitted without a say in the estimates of the rest",
     Flag.PRICE_OUTLIER: "have a price far from all their others, perhaps mistyped, that decides their elasticity",
+    Flag.UNITS_OUTLIER: "have a row with far more units than all their others, perhaps mistyped, which was left out",
     Flag.WEAK_INSTRUMENT: "have prices that their instruments hardly move, so their elasticity is mostly borrowed",
     Flag.LAUNCHED: "began with more zeros than their later sales explain, so those rows were left out",
     Flag.DORMANT: "have stopped selling, so their last zeros were left out and forecasts are of a possible return",

@@ -106,6 +106,10 @@ def test_a_mistyped_time_is_named(times, message):
         read(sales(time_period=times))
 
 
+def test_a_lone_year_and_week_is_a_week():
+    assert read(sales(time_period=[202320])).schema.calendar.times(np.arange(2)).to_pylist() == [202320, 202321]
+
+
 def test_weeks_that_are_not_iso_weeks_are_reported():
     assert "not ISO" in read(sales(time_period=[202352, 202353, 202401])).audit.warnings[0]
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trainer.array_types import Indices, Mask
-from trainer.data.ingest.record_buffer import Records, field_names, records_of, run_starts
+from trainer.array_types import Mask
+from trainer.data.ingest.record_buffer import Records, field_names, last_known, records_of, run_starts
 from trainer.data.ingest.scan import UNAVAILABLE, Fields
 from trainer.data.schema import Covariate
 
@@ -117,19 +117,10 @@ def _fill_gaps(periods: Fields) -> Fields:
 
 def _carry(rows: Fields, flags: Mask | None = None) -> Records:
     """Prices come from rows with the same `flags` (row x flag), if the series has any."""
-    series, price = rows["series"], _last_known(rows["price"], rows["series"])
+    series, price = rows["series"], last_known(rows["price"], rows["series"])
     if flags is not None and flags.size:
         order = np.lexsort((*flags.T, series))
         opens = np.diff(np.column_stack([series, flags])[order], axis=0, prepend=-1).any(axis=1)
-        alike = _last_known(rows["price"][order], np.cumsum(opens))
+        alike = last_known(rows["price"][order], np.cumsum(opens))
         price[order] = np.where(np.isnan(alike), price[order], alike)
     return records_of({**rows, "price": price, "carried": np.isnan(rows["price"])})
-
-
-def _last_known(values: NDArray[np.float64], run: Indices) -> NDArray[np.float64]:
-    """Each NaN takes the last number in its run, or else the first; it stays if the run has none."""
-    missing, position = np.isnan(values), np.arange(len(run))
-    earlier = np.maximum.accumulate(np.where(missing, 0, position))
-    later = np.minimum.accumulate(np.where(missing, len(run) - 1, position)[::-1])[::-1]
-    source = np.where((run[earlier] == run) & ~missing[earlier], earlier, later)
-    return np.where(run[source] == run, values[source], np.nan)

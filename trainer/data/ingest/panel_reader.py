@@ -1,7 +1,7 @@
 """One reading of a table.
 
 The time column is read first, for the calendar. One pass then turns rows into records and keeps this process's share,
-which is sorted a block of series at a time.
+which is sorted a block of series at a time. If whole series then show a need for repairs, all that is done once more.
 """
 
 import logging
@@ -22,13 +22,16 @@ from trainer.config import Columns, ReadOptions
 from trainer.data.arrow import from_texts, table_of, take
 from trainer.data.calendar import Calendar
 from trainer.data.formats.input_table import BATCH_ROWS, InputTable
+from trainer.data.formats.part import CannotShareError
 from trainer.data.formats.sources import Source
 from trainer.data.growing import appended, with_room
 from trainer.data.hashing import digest, hash_ids
 from trainer.data.ids import sort_ranks
 from trainer.data.ingest.aggregate import carry_prices, sum_lines
 from trainer.data.ingest.exchange import to_owners
+from trainer.data.ingest.quantity_discounts import at_list_prices, compare_orders, describe_discounts
 from trainer.data.ingest.record_buffer import RecordBuffer, Records, field_names, records_of
+from trainer.data.ingest.repairs import Findings, Repairs
 from trainer.data.ingest.row_store import BufferedRows
 from trainer.data.ingest.scan import Scanner
 from trainer.data.ingest.series_index import id_values
@@ -41,6 +44,7 @@ from trainer.data.parsing.covariates import covariate_texts, survey_covariates
 from trainer.data.parsing.spelling_warnings import spelling_warnings
 from trainer.data.parsing.times import TimeReader, parse_times
 from trainer.data.periods.calendar_inference import infer_calendar, survey_times
+from trainer.data.periods.clock_changes import is_repeated_hour
 from trainer.data.periods.coverage import describe_part_periods, part_periods, with_closures
 from trainer.data.schema import Covariate, Schema
 from trainer.data.team import Team
@@ -70,9 +74,21 @@ class PanelReader:
         self._readers = self.team if self.shared else Team()  # those who read other rows than this process
         self._allowance = None if self.memory_bytes is None else int(self.memory_bytes) // 5  # for each buffer
         self._cleanup, self._warnings = ExitStack(), list[str]()
+        self._findings, self._repairs = Findings(), Repairs()
 
     def read(self, source: Source, options: ReadOptions, fallback: ReadOptions | None) -> Panel:
         table = self._open(source, options, fallback)
+        warnings = self._warnings.copy()
+        while (panel := self._read(table)) is None:
+            self._warnings = warnings.copy()
+        return panel
+
+    @property
+    def _list_prices(self) -> bool:
+        return self.like.list_prices if self.like else self._repairs.discounts is not None
+
+    def _read(self, table: InputTable) -> Panel | None:
+        """None if this was a first reading, and it found that repairs are needed."""
         columns, like = self.columns, self.like
         with self._cleanup:
             names = filter(table.has, (name for _, name in roles(columns, self.offers)))
@@ -81,7 +97,7 @@ class PanelReader:
                 calendar, end, shares = self._periods(times) if times else (None, None, {})
                 texts = self._readers.gather(covariate_texts(table, [] if like else columns.covariates))
                 covariates = like.covariates if like else survey_covariates(table, texts)
-                scanner = Scanner(table, columns, covariates, times, calendar, end)
+                scanner = Scanner(table, columns, covariates, times, calendar, end, self._repairs)
                 statistics = TableStatistics(covariates, calendar.length if calendar and not like else 0)
                 own, rows = self._buffer(), self._rows(scanner, covariates, shares)
                 customers_used = _keep_share(rows, scanner, statistics, own, self.team.share, self.shared)
@@ -89,6 +105,7 @@ class PanelReader:
                 scanner.include_others(self.team)
                 statistics.include_others(self.team, scanner.series_index.size)
             scanner.check_enough_rows()
+            scanner.check_currencies()
             codes, series, group_warnings = scanner.series_index.sorted(np.flatnonzero(statistics.rows))
             customers, slots = _sort_customers(scanner, customers_used) if self.offers else (None, None)
             schema = like or self._schema(table, calendar, times, statistics)
@@ -101,6 +118,16 @@ class PanelReader:
                 store.append(block)
                 if profiles:
                     profiles.add(block)
+            if not self._repairs:
+                # Lines are looked at before each process keeps its share.
+                self._repairs = self._findings.repairs(self._readers if table.options.aggregate else self.team)
+                if self.shared and len(self._repairs.outliers.series):
+                    raise CannotShareError("a faulty row must be found")
+                if self._repairs:
+                    return None
+            if self._repairs.discounts:
+                of_dearer_list = self._readers.total(self._findings.orders["of_dearer_list"])
+                self._warnings += describe_discounts(self._repairs.discounts, of_dearer_list)
             facts = store.pop_facts()
             fingerprint = digest(
                 _grid_identity(schema.calendar), [statistics.hashes[codes], *map(hash_ids, series.columns)]
@@ -116,7 +143,8 @@ class PanelReader:
         dropped = dict(sorted((+scanner.dropped).items()))
         used = scanner.rows_read - sum(dropped.values())
         audit = Audit(scanner.rows_read, used, dropped, (*self._warnings, *group_warnings))
-        return Panel(schema, series, customers, facts, store, audit, fingerprint, subtotals)
+        outliers = np.flatnonzero(np.isin(codes, self._repairs.outliers.series))
+        return Panel(schema, series, customers, facts, store, audit, fingerprint, subtotals, outliers)
 
     def _open(self, source: Source, options: ReadOptions, fallback: ReadOptions | None) -> InputTable:
         configured, names = self.columns, [name for _, name in roles(self.columns, self.offers)]
@@ -154,9 +182,10 @@ class PanelReader:
         aggregate, units = times.table.options.aggregate, self.columns.units
         calendar, shares = self.like.calendar if self.like else None, {}
         if calendar is None or aggregate:
-            survey = survey_times(times, units if aggregate else None, self._readers)
+            survey_with = partial(survey_times, times, team=self._readers, outliers=self._repairs.outliers.units)
+            survey = survey_with(units if aggregate else None)
             if calendar is None:
-                calendar, warnings = infer_calendar(times, survey, units, self._readers)
+                calendar, warnings = infer_calendar(times, survey, partial(survey_with, units))
                 self._warnings += warnings
             if aggregate and calendar.days and survey.times.dated:
                 shares = part_periods(calendar, survey.times, survey.sold)
@@ -175,13 +204,43 @@ class PanelReader:
             for records in stream:
                 read.append(records)
             scanner.check_marks(self.team)
-            scanner.series_index, codes = scanner.series_index.merged(self.team)
-            stream = to_owners(self.team, read, codes, scanner.table.batch_rows)
+            stream = to_owners(self.team, read, scanner.merge_series(self.team), scanner.table.batch_rows)
         if aggregate or self.columns.revenue is not None:
-            stream = _by_whole_series(stream, scanner, covariates, self._buffer())
+            stream = self._by_whole_series(stream, scanner, covariates)
         if scanner.calendar and aggregate:
             stream = filter(len, map(partial(_as_covered, calendar=scanner.calendar, shares=shares), stream))
         return stream
+
+    def _by_whole_series(
+        self, stream: Iterator[Records], scanner: Scanner, covariates: Sequence[Covariate]
+    ) -> Iterator[Records]:
+        """Aggregate, or carry prices."""
+        sizes, buffer = np.zeros(0, np.int64), self._buffer()
+        for records in stream:
+            buffer.append(records)
+            sizes = with_room(sizes, scanner.series_index.size)
+            np.add.at(sizes, records["series"], 1)
+        aggregate = scanner.table.options.aggregate
+        if aggregate and scanner.calendar:
+            sizes[sizes > 0] += scanner.calendar.length
+
+        def settle(block: Records) -> tuple[Records, Records, Counter[str], Counter[str]]:
+            dropped, orders = Counter[str](), Counter[str]()
+            if aggregate and price_column(self.columns):
+                if self._list_prices:
+                    block, orders["of_dearer_list"] = at_list_prices(block)
+                elif not (self.like or self._repairs):
+                    orders = compare_orders(block)
+            return block, (sum_lines if aggregate else carry_prices)(block, covariates, dropped), dropped, orders
+
+        blocks = sorted_blocks(buffer, np.arange(len(sizes), dtype=np.int32), sizes, scanner.table.batch_rows // 2)
+        for block, rows, dropped, orders in in_order(settle, blocks, scanner.table.threads):
+            scanner.dropped += dropped
+            self._findings.orders += orders
+            if aggregate and not self._repairs:
+                self._findings.outliers.add(block["series"], block["units"])
+            if len(rows):
+                yield rows
 
     def _schema(
         self, table: InputTable, calendar: Calendar | None, times: TimeReader | None, statistics: TableStatistics
@@ -202,6 +261,7 @@ class PanelReader:
             date_order=times.order if times else None,
             spelling_orders=times.orders.settled if times else {},
             zeros_omitted=not self.offers and _zeros_omitted(table, statistics),
+            list_prices=self._list_prices,
         )
 
     def _blocks(
@@ -219,7 +279,9 @@ class PanelReader:
         sizes = statistics.rows[codes] * (codes % processes == process)
         for block in sorted_blocks(own, rank, sizes, 4 * table.batch_rows, slots, table.threads):
             if not self.offers:
-                _refuse_duplicates(block, scanner, codes)
+                _check_duplicates(block, scanner, codes, self._findings.repeated_slots)
+                if not table.options.aggregate and not self._repairs:
+                    self._findings.outliers.add(codes[block["series"]], block["units"])
                 block["slot"] -= 0 if self.like else statistics.first_slot
             yield block
 
@@ -281,30 +343,6 @@ def _period_of(time: int | date | str, calendar: Calendar) -> int:
     return int(periods[0])
 
 
-def _by_whole_series(
-    stream: Iterator[Records], scanner: Scanner, covariates: Sequence[Covariate], buffer: RecordBuffer
-) -> Iterator[Records]:
-    """Aggregate, or carry prices."""
-    sizes = np.zeros(0, np.int64)
-    for records in stream:
-        buffer.append(records)
-        sizes = with_room(sizes, scanner.series_index.size)
-        np.add.at(sizes, records["series"], 1)
-    aggregate = scanner.table.options.aggregate
-    if aggregate and scanner.calendar:
-        sizes[sizes > 0] += scanner.calendar.length
-
-    def settle(block: Records) -> tuple[Records, Counter[str]]:
-        dropped = Counter[str]()
-        return (sum_lines if aggregate else carry_prices)(block, covariates, dropped), dropped
-
-    blocks = sorted_blocks(buffer, np.arange(len(sizes), dtype=np.int32), sizes, scanner.table.batch_rows // 2)
-    for rows, dropped in in_order(settle, blocks, scanner.table.threads):
-        scanner.dropped += dropped
-        if len(rows):
-            yield rows
-
-
 def _keep_share(
     stream: Iterator[Records],
     scanner: Scanner,
@@ -338,8 +376,13 @@ def _sort_customers(scanner: Scanner, used: Mask) -> tuple[pa.Table, NDArray[np.
     return table_of({name: take(ids, codes)}, len(codes)), rows
 
 
-def _refuse_duplicates(block: Records, scanner: Scanner, codes: Indices) -> None:
+def _check_duplicates(block: Records, scanner: Scanner, codes: Indices, repeated_slots: set[int]) -> None:
+    """Refuse a series given twice in a period, unless the clocks went back then. Such periods join `repeated_slots`."""
+    assert scanner.calendar is not None
     series, slot = block["series"], block["slot"]
-    if (repeated := (slot[1:] == slot[:-1]) & (series[1:] == series[:-1])).any():
-        row = repeated.argmax()
-        raise scanner.duplicate_error(codes[series[row]], slot[row])
+    repeated = np.flatnonzero((slot[1:] == slot[:-1]) & (series[1:] == series[:-1]))
+    for row, thrice in zip(repeated, np.diff(repeated, prepend=-2) == 1, strict=True):
+        period = int(slot[row])
+        if thrice or not (period in repeated_slots or is_repeated_hour(scanner.calendar, period)):
+            raise scanner.duplicate_error(codes[series[row]], period)
+        repeated_slots.add(period)

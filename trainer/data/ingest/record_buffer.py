@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from trainer.array_types import Floats, Indices
 from trainer.errors import TrainerError
 
 Records: TypeAlias = NDArray[Any]  # a structured array
@@ -34,6 +35,15 @@ def run_starts(*keys: NDArray[Any]) -> NDArray[np.intp]:
     for key in keys:
         changes[1:] |= key[1:] != key[:-1]
     return np.flatnonzero(changes)
+
+
+def last_known(values: Floats, run: Indices) -> Floats:
+    """Each NaN takes the last number in its run, or else the first; it stays if the run has none."""
+    missing, position = np.isnan(values), np.arange(len(run))
+    earlier = np.maximum.accumulate(np.where(missing, 0, position))
+    later = np.minimum.accumulate(np.where(missing, len(run) - 1, position)[::-1])[::-1]
+    source = np.where((run[earlier] == run) & ~missing[earlier], earlier, later)
+    return np.where(run[source] == run, values[source], np.nan)
 
 
 class RecordBuffer:

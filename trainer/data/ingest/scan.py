@@ -2,23 +2,25 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trainer.array_types import Mask
+from trainer.array_types import Indices, Mask
 from trainer.config import Columns
 from trainer.data.calendar import Calendar
 from trainer.data.formats.input_table import Batch, InputTable
 from trainer.data.formats.part import CannotShareError
 from trainer.data.ids import IdBook
 from trainer.data.ingest.record_buffer import Records, records_of
+from trainer.data.ingest.repairs import Repairs
 from trainer.data.ingest.series_index import SeriesIndex
 from trainer.data.limits import MAX_MAGNITUDE
 from trainer.data.parsing.cells import CellReader
 from trainer.data.parsing.column_roles import price_column, roles
+from trainer.data.parsing.currencies import Currencies, marks_in
 from trainer.data.parsing.times import TimeReader
 from trainer.data.schema import Covariate
 from trainer.data.team import Team
@@ -26,6 +28,8 @@ from trainer.errors import InputError
 from trainer.parallel import in_order
 
 HELD_OUT, UNAVAILABLE = "held_out", "unavailable"
+UNITS_OUTLIER, REPEATED_HOUR = "units_outlier", "repeated_hour"
+MOST_NAMED = 10  # rows in one warning
 Fields = dict[str, NDArray[Any]]
 
 
@@ -36,6 +40,8 @@ class _Parsed:
     kept: Mask
     drops: list[tuple[str, int, Callable[[], str]]]  # the reason, the number of rows, and where the first is
     unusable_regular_prices: int = 0
+    currencies: list[tuple[str, Indices]] = field(default_factory=list)  # a mark, and the series of its rows
+    outliers: list[int] = field(default_factory=list)  # rows of the batch
 
 
 class Scanner:
@@ -52,6 +58,7 @@ class Scanner:
         times: TimeReader | None,
         calendar: Calendar | None,
         end: int | None,
+        repairs: Repairs,
     ) -> None:
         self.table, self.columns, self.calendar, self._end = table, columns, calendar, end
         self._cells = CellReader(table, columns, covariates, times)
@@ -61,6 +68,10 @@ class Scanner:
         self.rows_read = self._unusable_regular_prices = 0
         self.dropped: Counter[str] = Counter()
         self._examples: dict[str, Callable[[], str]] = {}
+        source = price_column(columns)
+        self._money = [name for name in (source and source[1], columns.regular_price) if name]
+        self._currencies, self._named_outliers = Currencies(), list[str]()
+        self._repairs = repairs
 
     def records(self) -> Iterator[Records]:
         def parse(identified: tuple[Batch, Fields, Mask]) -> tuple[_Parsed, Records]:
@@ -74,6 +85,12 @@ class Scanner:
             for reason, count, example in parsed.drops:
                 self.dropped[reason] += count
                 self._examples.setdefault(reason, example)
+            for mark, series in parsed.currencies:
+                self._currencies.add(mark, series)
+            for row in parsed.outliers[: MOST_NAMED - len(self._named_outliers)]:
+                value = parsed.batch.value(self.columns.units, row)
+                series_name = self.series_index.describe(parsed.fields["series"][row])
+                self._named_outliers.append(f"{parsed.batch.place(row)} ({value} for {series_name})")
             self.series_index.assign_groups(parsed.batch, parsed.fields["series"], parsed.kept, self._first_in_group)
             if len(records):
                 yield records
@@ -83,15 +100,55 @@ class Scanner:
         for name in sorted(set[str]().union(*team.gather(self._cells.examined))):
             team.agree(self._cells.marks_of(name) if self.rows_read else None, "their decimal marks")
 
+    def merge_series(self, team: Team) -> NDArray[np.int32]:
+        """Code series as every process does from now on, and return the new codes of this one's."""
+        self.series_index, codes = self.series_index.merged(team)
+        self._currencies = self._currencies.merged(team, codes)
+        return codes
+
     def include_others(self, team: Team) -> None:
         self.rows_read, self.dropped = team.total(self.rows_read), team.total(self.dropped)
         self._unusable_regular_prices = team.total(self._unusable_regular_prices)
 
     @property
     def warnings(self) -> list[str]:
-        if not (count := self._unusable_regular_prices):
-            return []
-        return [f"{count:,} rows have a {self.columns.regular_price!r} of zero or less, which was taken as empty."]
+        warnings, columns = [], self.columns
+        if count := self._unusable_regular_prices:
+            warnings.append(
+                f"{count:,} rows have a {columns.regular_price!r} of zero or less, which was taken as empty."
+            )
+        if count := self.dropped[UNITS_OUTLIER]:
+            more = count - len(self._named_outliers)
+            warnings.append(
+                f"Column {columns.units!r} has values far beyond all other sales, as a barcode in the wrong cell would "
+                f"be. These rows were left out: {'; '.join(self._named_outliers)}{f'; and {more:,} more' * (more > 0)}."
+            )
+        if self.calendar and (slots := self._repairs.repeated_slots):
+            warnings.append(
+                f"Column {columns.time!r} has {self.calendar.dates(np.array(slots))[0]} twice, because the clocks went "
+                f"back. The {self.dropped[REPEATED_HOUR]:,} rows of such hours were left out. Give times with their "
+                "zone to use them."
+            )
+        if pairs := self._currencies.different:
+            warnings.append(
+                f"Prices are in several currencies, such as {pairs[0][0]} and {pairs[0][1]}, one for each series. "
+                "Nothing was converted: elasticities hold, but do not add up revenue or profit across currencies."
+            )
+        return warnings
+
+    def check_currencies(self) -> None:
+        """Refuse a series with prices in two currencies. Offers share a response to price, so all need the same."""
+        for marks in self._currencies.different:
+            mixed = self._currencies.series_with(*marks)
+            if len(mixed) or self.calendar is None:
+                series = int(mixed[0]) if len(mixed) else None
+                whose = "the offers have" if series is None else f"{self.series_index.describe(series)} has"
+                first, second = (self._first_with_mark(mark, series) for mark in marks)
+                otherwise = ", or add the country or currency to data.columns.series" if self.calendar else ""
+                raise InputError(
+                    f"{first} and {second}: {whose} prices in both {marks[0]} and {marks[1]}. Convert them to one "
+                    f"currency{otherwise}."
+                )
 
     def check_enough_rows(self) -> None:
         """Refuse a table that lost over half its rows to faults, or has none left."""
@@ -126,6 +183,17 @@ class Scanner:
         )
         batch, row = next(rows)
         return batch.place(row)
+
+    def _first_with_mark(self, mark: str, series: int | None) -> str:
+        for name in self._money:
+
+            def has_mark(batch: Batch, fields: Fields, name: str = name) -> Mask:
+                rows = marks_in(batch.columns[name]).get(mark, np.zeros(batch.size, np.bool_))
+                return rows if series is None else rows & (fields["series"] == series)
+
+            for batch, row in self._find(has_mark):
+                return f"{batch.place(row)}, column {name!r} ({batch.value(name, row)!r})"
+        raise AssertionError(mark)
 
     def _find(self, condition: Callable[[Batch, Fields], Mask]) -> Iterator[tuple[Batch, int]]:
         if self.table.is_shared:
@@ -165,8 +233,12 @@ class Scanner:
             units = cells.numbers(batch, columns.units, False)
             fields["slot"], empty = cells.slots(batch, self.calendar, kept & ~np.isnan(units))
             drop(empty, "empty_time", columns.time)
+            if self._lines and self._money:
+                fields["day"] = cells.days(batch, self.calendar)
             if self._end is not None:
                 drop(fields["slot"] >= self._end, HELD_OUT, columns.time)
+            if slots := self._repairs.repeated_slots:
+                drop(np.isin(fields["slot"], slots), REPEATED_HOUR, columns.time)
             if columns.availability is not None:
                 available = cells.availability(batch, columns.availability, kept)
                 fields["availability"] = available.astype(np.float32)
@@ -178,6 +250,10 @@ class Scanner:
                 drop(unusable, "empty_units", columns.units)
             if not self._lines:
                 drop(units < 0, "negative_units", columns.units)
+            if len(self._repairs.outliers.series):
+                odd = self._repairs.outliers.among(fields["series"], np.where(kept, units, 0))
+                parsed.outliers = np.flatnonzero(odd).tolist()
+                drop(odd, UNITS_OUTLIER, columns.units)
             if columns.stockout is not None:
                 fields["stockout"] = cells.flags(batch, columns.stockout, kept) == 1
         fields["units"] = units if self._lines else np.abs(np.where(kept, units, 0), dtype=np.float32)
@@ -201,4 +277,7 @@ class Scanner:
             fields["regular_price"] = np.where(regular > 0, regular, np.nan)
         if columns.instruments:
             fields["instruments"] = cells.instruments(batch, columns.instruments, kept)
+        for name in self._money:
+            marks = marks_in(batch.columns[name])
+            parsed.currencies += [(mark, fields["series"][rows & kept]) for mark, rows in marks.items()]
         return parsed

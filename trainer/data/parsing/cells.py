@@ -48,6 +48,12 @@ class CellReader(NumberReader):
             batch.refuse(~spread(good, indices, True) & ~empty & needed, name, problem)
         return slots, empty
 
+    def days(self, batch: Batch, calendar: Calendar) -> NDArray[np.int32]:
+        """Each row's local date, in days since 1970."""
+        assert self._times is not None
+        times, indices = self._times.read(batch)
+        return spread(calendar.local_days(times).astype(np.int32), indices, 0)
+
     def prices(self, batch: Batch, key: str, name: str, needed: Mask) -> NDArray[np.float64]:
         """The column that `key` names, as money."""
         values = self.numbers(batch, name, needed)

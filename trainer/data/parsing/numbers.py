@@ -19,11 +19,11 @@ MISSING = (
 TRUE = r"(?i)^(true|t|yes|y|on|wahr|ja|vrai|oui|sí|si|verdadero)$"
 FALSE = r"(?i)^(false|f|no|n|off|falsch|nein|faux|non|falso)$"
 
-_CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR|kr\.?|zł|Kč)"
+CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR|kr\.?|zł|Kč)"
 _REWRITES = (
     (r"[\x{a0}\x{202f}\x{2009}]", " "),
     (r"[\x{2212}\x{2013}]", "-"),
-    (rf"^'|^=\x22|\x22$| *{_CURRENCY} *| *%$", ""),
+    (rf"^'|^=\x22|\x22$| *{CURRENCY} *| *%$", ""),
     (r"^\((.*)\)$|^([0-9.,]+)-$", r"-\1\2"),  # accountants' negatives
     (r"[ '\x{2019}](\d{3})\b", r"\1"),
 )

@@ -16,7 +16,7 @@ from trainer.data.parsing.date_orders import DateOrders, find_orders
 from trainer.data.parsing.dates import WEEKS, missing_week, parse_day, spelling_of
 from trainer.errors import InputError
 
-DAY = 86_400
+HOUR, DAY = 3600, 86_400
 _INTEGER = r"^-?\d{1,18}(\.0*)?$"
 _STAMP = (
     r"(?i)^(?P<date>.*?)(?:(?:T|,? +)(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,]\d+)?)?"

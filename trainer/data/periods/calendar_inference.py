@@ -1,27 +1,28 @@
 """Working out a table's calendar from its times."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from trainer.array_types import Mask
+from trainer.array_types import Floats, Mask
 from trainer.data.arrow import spread
 from trainer.data.calendar import Calendar, decode_integers, first_days, monday_of, months_of
 from trainer.data.formats.part import CannotShareError
 from trainer.data.limits import MAX_PERIODS
 from trainer.data.parsing.date_orders import DateOrders
 from trainer.data.parsing.numbers import NumberReader, is_missing
-from trainer.data.parsing.times import DAY, TimeReader, Times
+from trainer.data.parsing.times import DAY, HOUR, TimeReader, Times
+from trainer.data.periods.clock_changes import find_day_start, times_of_day
 from trainer.data.periods.uneven_periods import uneven_calendar, with_named_end
 from trainer.data.team import Team
 from trainer.errors import InputError
 
 log = logging.getLogger("trainer")
 _MIXED = "mixes dates with plain numbers in one column. Write them all the same way."
-_HOUR = 3600
 _SERIAL_DAYS = (32_874, 51_136)  # 1990 to 2040
 
 
@@ -33,28 +34,34 @@ class Survey:
     rows: NDArray[np.int64]  # at each
     sold: NDArray[np.float64]  # the units at each, if they were asked for
     spelling: str
+    clock: tuple[int, ...] = ()  # the earliest few times of day, in seconds
 
 
-def infer_calendar(reader: TimeReader, survey: Survey, units: str, team: Team) -> tuple[Calendar, list[str]]:
-    """The coarsest grid that the column's times fall on, and warnings about it."""
+def infer_calendar(reader: TimeReader, survey: Survey, with_sales: Callable[[], Survey]) -> tuple[Calendar, list[str]]:
+    """The coarsest grid that the column's times fall on, and warnings about it. `with_sales` surveys the units too."""
     aggregate, times, counts = reader.table.options.aggregate, survey.times, survey.rows
     if aggregate and not times.dated:
         raise InputError(
             f"{reader.table.label}, column {reader.name!r} holds plain numbers, and data.aggregate={aggregate} needs "
             "dates. Name a column of dates in data.columns.time."
         )
-    if aggregate:
-        calendar = _aggregated(times.local // DAY, aggregate)
-    elif times.dated:
-        calendar = _within_days(times) or _of_days(times.local, counts)
-    else:
+    warnings: list[str] = []
+    if not times.dated:
         calendar = _regular("integer", times.local)
+    elif not aggregate and (finer := _within_days(times)):
+        calendar = finer
+    else:
+        day_start, warnings = find_day_start(times, survey.clock, reader.name)
+        days = (times.local - day_start) // DAY
+        calendar = replace(_aggregated(days, aggregate) if aggregate else _of_days(days, counts), day_start=day_start)
+    if survey.spelling == "yyyyww" and calendar.unit == "D":  # a lone week shows no step
+        calendar = replace(calendar, step=max(calendar.step, 7))
     calendar = replace(calendar, spelling=survey.spelling, timezone=times.timezone, lengths_count=True)
     periods = calendar.periods(times)[0]
     calendar = replace(calendar, length=int(periods.max()) + 1)
-    warnings = _check_span(reader, calendar, periods, counts) + reader.orders.warnings(reader.name)
+    warnings += _check_span(reader, calendar, periods, counts) + reader.orders.warnings(reader.name)
     if calendar.unit == "uneven":
-        sold = np.bincount(periods, survey_times(reader, units, team).sold)
+        sold = np.bincount(periods, with_sales().sold)
         calendar = with_named_end(calendar, sold / np.maximum(np.bincount(periods, counts), 1))
         log.info(
             f"Periods come {calendar.describe()}, each named by its {'last' if calendar.named_by_end else 'first'} "
@@ -78,14 +85,16 @@ def infer_calendar(reader: TimeReader, survey: Survey, units: str, team: Team) -
     return calendar, warnings
 
 
-def survey_times(reader: TimeReader, units: str | None, team: Team) -> Survey:
-    """With the name of the `units`, also what sold at each time. Times of transaction lines count by the hour."""
+def survey_times(reader: TimeReader, units: str | None, team: Team, outliers: Floats) -> Survey:
+    """With the name of the `units`, also what sold at each time, but for `outliers`. Lines count by the hour."""
     table, numbers = reader.table, NumberReader(reader.table, [units] if units else [])
     seen: Survey | None = None
-    grain = _HOUR if table.options.aggregate else 1
+    grain = HOUR if table.options.aggregate else 1
     for batch in table.batches([reader.name, *([units] if units else [])]):
         times, indices = reader.read(batch)
         sales = np.fmax(numbers.numbers(batch, units, False), 0) if units else None
+        if sales is not None and len(outliers):
+            sales[np.isin(sales.astype(np.float32), outliers)] = 0
         rows = np.bincount(indices + 1, minlength=len(times.valid) + 1)[1:]
         sold = np.bincount(indices + 1, sales, len(times.valid) + 1)[1:] if units else np.zeros(len(rows))
         if not (used := times.valid & (rows > 0)).any():
@@ -94,6 +103,7 @@ def survey_times(reader: TimeReader, units: str | None, team: Team) -> Survey:
             batch.refuse(spread(used, indices, False), reader.name, _MIXED)
         spelling = "timestamp" if pa.types.is_timestamp(batch.columns[reader.name].type) else "plain"
         found = _subset(Survey(times, rows, np.asarray(sold, np.float64), spelling), used)
+        found = replace(found, clock=times_of_day(found.times))
         grain = DAY if seen and len(seen.rows) > 20 * MAX_PERIODS else grain
         seen = _merged([seen, found] if seen else [found], grain)
     if table.is_shared:
@@ -141,6 +151,7 @@ def _merged(surveys: list[Survey], grain: int) -> Survey:
         np.bincount(inverse, rows).astype(np.int64),
         np.bincount(inverse, sold).astype(np.float64),
         max(survey.spelling for survey in surveys),  # timestamp, if any part stores them
+        tuple(sorted({time for survey in surveys for time in survey.clock})[:3]),
     )
 
 
@@ -174,20 +185,17 @@ def _aggregated(days: NDArray[np.int64], period: str) -> Calendar:
 def _within_days(times: Times) -> Calendar | None:
     """A grid finer than a day, unless the times of day are too scattered to be one."""
     gaps = np.diff(times.universal)
-    if len(gaps) == 0 or np.median(gaps) > 20 * _HOUR:
+    if len(gaps) == 0 or np.median(gaps) > 20 * HOUR:
         return None
     calendar = _regular("s", times.universal)
     return calendar if np.median(gaps) <= 2 * calendar.step or np.ptp(gaps % DAY) == 0 else None
 
 
-def _of_days(seconds: NDArray[np.int64], counts: NDArray[np.int64]) -> Calendar:
-    # Midnights converted to UTC fall on either side of midnight as daylight saving comes and goes.
-    day_start = -_HOUR if set(np.unique(seconds % DAY).tolist()) == {0, DAY - _HOUR} else 0
-    days, inverse = np.unique((seconds - day_start) // DAY, return_inverse=True)
+def _of_days(days: NDArray[np.int64], counts: NDArray[np.int64]) -> Calendar:
+    days, inverse = np.unique(days, return_inverse=True)
     daily = _regular("D", days)
     calendar = _monthly(days, daily) or uneven_calendar(days)
-    calendar = calendar or _nearly_weekly(days, np.bincount(inverse, counts), daily) or daily
-    return replace(calendar, day_start=day_start)
+    return calendar or _nearly_weekly(days, np.bincount(inverse, counts), daily) or daily
 
 
 def _monthly(days: NDArray[np.int64], daily: Calendar) -> Calendar | None:

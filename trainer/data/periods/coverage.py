@@ -21,6 +21,8 @@ def part_periods(calendar: Calendar, times: Times, sold: NDArray[np.float64]) ->
     more than a Monday. `times` are distinct and sorted, and `sold` has the units at each.
     """
     period, seconds = calendar.periods(times)[0], times.local
+    if calendar.day_start:
+        seconds = calendar.local_days(times) * DAY
     first, last = int(period[0]), int(period[-1])
     if first == last:
         return {}

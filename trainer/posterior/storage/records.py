@@ -43,6 +43,7 @@ class Flag(enum.IntFlag):
     LAUNCHED = enum.auto()
     DORMANT = enum.auto()
     WEAK_INSTRUMENT = enum.auto()
+    UNITS_OUTLIER = enum.auto()
 
     @property
     def label(self) -> str:
@@ -102,6 +103,7 @@ class Recorder:
             & (records["total_units"] > 0),
             Flag.PRICES_CARRIED_FORWARD: records["carried_share"] > 0.5,
             Flag.SUBTOTAL: np.isin(records["index"], self.observations.panel.subtotals),
+            Flag.UNITS_OUTLIER: np.isin(records["index"], self.observations.panel.units_outliers),
             Flag.NOT_CONVERGED: posterior.unsettled | (not self.result.converged),
         }
         if self.data_summary.absence is not None:

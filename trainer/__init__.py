@@ -13,6 +13,7 @@ from trainer.config import (
     MetricsConfig,
     ModelConfig,
     OrderingConfig,
+    PriceTestConfig,
     PricingConfig,
     ReadOptions,
     ValidateConfig,
@@ -32,6 +33,7 @@ __all__ = [
     "ModelConfig",
     "OrderingConfig",
     "PreemptedError",
+    "PriceTestConfig",
     "PricingConfig",
     "ReadOptions",
     "Run",
@@ -42,9 +44,11 @@ __all__ = [
     "fit",
     "open_run",
     "order",
+    "plan_test",
     "predict",
     "price",
     "prior_check",
+    "read_test",
     "report",
     "simulate",
     "validate",
@@ -56,9 +60,11 @@ if TYPE_CHECKING:
     from trainer.verbs.check_cluster import check_cluster
     from trainer.verbs.fit import fit
     from trainer.verbs.order import order
+    from trainer.verbs.plan_test import plan_test
     from trainer.verbs.predict import predict
     from trainer.verbs.price import price
     from trainer.verbs.prior_check import prior_check
+    from trainer.verbs.read_test import read_test
     from trainer.verbs.report import report
     from trainer.verbs.run import Run, open_run
     from trainer.verbs.simulate import simulate

@@ -189,6 +189,22 @@ class ValidateConfig:
 
 @documented
 @dataclass
+class PriceTestConfig:
+    """A price test (`test.*`). `plan_test` needs the first three, and `read_test` its start and end."""
+
+    unit: str | None = setting(None, "the column whose values are assigned to arms, such as store")
+    change: Any = setting(None, "of price: 0.1 is 10% more; or a list, one an arm", kind=float | None, may_be_list=True)
+    periods: int | None = setting(None, "the test's length")
+    start: str | None = setting(None, "its first period, written as in the sales")
+    end: str | None = setting(None, "its last period; the last of the sales by default")
+    share: float | None = setting(None, "of the units, to get a new price; the arms are equal by default")
+    by: str | None = setting(None, "with a run: the column whose values to rank; the finest group by default")
+    horizon: int | None = setting(None, "with a run: periods in which a better price will earn; a year by default")
+    margin: float = setting(0.3, "with a run: (price - cost) / price, if the sales have no costs")
+
+
+@documented
+@dataclass
 class PricingConfig:
     """What `price` maximises, and its limits (`pricing.*`)."""
 

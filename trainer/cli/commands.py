@@ -23,7 +23,7 @@ _PATH_KEYS = {
     "warm_start",
     "experiments",
 }
-_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation"}
+_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment"}
 
 
 @dataclass
@@ -237,6 +237,48 @@ class Order(Forecasting):
 
 
 @dataclass
+class PlanTest(Command):
+    """Split stores or products into the balanced arms of a price test, and say how precise it will be.
+
+    With run, it also ranks categories or products by what a test of each is expected to earn.
+
+    examples:
+      demand-trainer plan_test data.path=sales.csv test.unit=store test.change=0.1 test.periods=12
+      demand-trainer plan_test data.path=sales.csv run=runs/fit test.unit=zone 'test.change=[-0.1,0.1]' test.periods=8
+    """
+
+    output_dir: str = "runs/plan_test"
+    run: str | None = setting(None, "a fit's output_dir, to rank what is worth testing")
+    seed: int = 0
+    test: config.PriceTestConfig = field(default_factory=config.PriceTestConfig)
+    data: DataTable = field(default_factory=DataTable)
+    export: config.ExportConfig = field(default_factory=config.ExportConfig)
+
+    def execute(self) -> int:
+        trainer.plan_test(self.data.path, run=self.run, **self.keywords())
+        return 0
+
+
+@dataclass
+class ReadTest(Command):
+    """Measure a price test's elasticity, and its effect on units, revenue and profit.
+
+    examples:
+      demand-trainer read_test data.path=sales.csv assignment=assignment.csv test.start=2026-01-05 test.end=2026-03-23
+    """
+
+    output_dir: str = "runs/read_test"
+    assignment: str = setting(REQUIRED, "a table of the units and each one's change, 0 for controls")
+    test: config.PriceTestConfig = field(default_factory=config.PriceTestConfig)
+    data: DataTable = field(default_factory=DataTable)
+    export: config.ExportConfig = field(default_factory=config.ExportConfig)
+
+    def execute(self) -> int:
+        trainer.read_test(self.data.path, **self.keywords())
+        return 0
+
+
+@dataclass
 class Report(Command):
     """Write a run's results as one HTML page.
 
@@ -318,6 +360,8 @@ COMMANDS: dict[str, type[Command]] = {
     "validate": Validate,
     "price": Price,
     "order": Order,
+    "plan_test": PlanTest,
+    "read_test": ReadTest,
     "report": Report,
     "prior_check": PriorCheck,
     "simulate": Simulate,

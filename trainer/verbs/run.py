@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from trainer.reporting.overview import Overview
 
-Section = TypeVar("Section", config.PricingConfig, config.OrderingConfig)
+Section = TypeVar("Section", config.PricingConfig, config.OrderingConfig, config.PriceTestConfig)
 
 
 @dataclass(frozen=True, repr=False)
@@ -153,6 +153,33 @@ class Run(stored.Run):
 
         settings = _with_options(ordering or config.OrderingConfig(), options)
         return self._frame(order_table(self, data, horizon, settings, history, columns, reading, seed), data)
+
+    def plan_test(
+        self,
+        data: Source,
+        *,
+        test: config.PriceTestConfig | None = None,
+        worth: bool = False,
+        columns: config.Columns | None = None,
+        reading: config.ReadOptions | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Frame:
+        """Each unit's change of price in a balanced test, as `trainer.plan_test` writes them.
+
+        Args:
+            data: The sales so far, with costs if there are any.
+            test: What to assign, the change of price and the test's length.
+            worth: Return instead the categories or products, ranked by what a test of each is expected to earn.
+            columns: What the table's columns are called; as in the fit by default.
+            reading: How to read files, where that is ambiguous.
+            seed: Seeds the draw of the arms.
+            options: Single fields of `PriceTestConfig`, such as `unit="store"`.
+        """
+        from trainer.verbs.plan_test import make_plan
+
+        plan = make_plan(data, _with_options(test or config.PriceTestConfig(), options), self, columns, reading, seed)
+        return self._frame(plan.worth if worth else plan.assignment, data)
 
     def plot(self, name: str | None = None, **options: Any) -> "Figure":
         """One of the report's plots, as a Matplotlib figure.

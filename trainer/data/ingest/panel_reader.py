@@ -191,7 +191,7 @@ class PanelReader:
                 shares = part_periods(calendar, survey.times, survey.sold)
                 if not self.like:
                     calendar = with_closures(calendar, np.bincount(calendar.periods(survey.times)[0]))
-        end = None if self.before is None else _period_of(self.before, calendar)
+        end = None if self.before is None else period_of(self.before, calendar)
         shares = {slot: share for slot, share in shares.items() if end is None or slot < end}
         self._warnings += describe_part_periods(calendar, shares, aggregate or "period")
         return calendar, end, shares
@@ -334,11 +334,13 @@ def _zeros_omitted(table: InputTable, statistics: TableStatistics) -> bool:
     return options.zeros == "omitted" or (options.zeros == "auto" and not options.aggregate and statistics.lacks_zeros)
 
 
-def _period_of(time: int | date | str, calendar: Calendar) -> int:
-    periods, on_grid = calendar.periods(parse_times(from_texts([str(time)])))
+def period_of(time: int | date | str, calendar: Calendar, orders: dict[str, str] | None = None, key: str = "") -> int:
+    """The period that a setting names. `orders` are the table's orders of day and month."""
+    periods, on_grid = calendar.periods(parse_times(from_texts([str(time)]), lambda: orders or {}))
     if not on_grid[0]:
         raise InputError(
-            f"{time} is not one of the periods, which come {calendar.describe()}. Use a time on that grid."
+            f"{key and f'{key}='}{time} is not one of the periods, which come {calendar.describe()}. Use a time on "
+            "that grid."
         )
     return int(periods[0])
 

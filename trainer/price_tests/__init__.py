@@ -1,0 +1,1 @@
+"""Price tests: drawing their arms, and reading them out without a demand model."""

@@ -1,0 +1,121 @@
+"""What testing each category or product is expected to earn: the expected value of sample information."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import ndtri
+
+from trainer.array_types import Floats, Indices
+from trainer.config import Columns, PricingConfig
+from trainer.data.arrow import from_numpy, table_of, take, to_numpy, whole
+from trainer.data.ids import match, mismatch_example
+from trainer.errors import InputError
+from trainer.posterior.run import Run
+from trainer.price_tests.comparison import SHORTEST_HALF_LIFE
+from trainer.price_tests.design import expected_error
+from trainer.price_tests.layout import MARKET, Layout, codes, determines, members
+
+COLUMNS = ("worth", "gain_per_period", "test_cost", "elasticity", "elasticity_sd", "standard_error", "revenue")
+OUTCOMES = ndtri((np.arange(1000) + 0.5) / 1000)  # equally likely results of a test, in standard deviations
+PRICE_STEPS = 81
+
+
+@dataclass(frozen=True)
+class Stake:
+    """Something to test, with its money a period."""
+
+    revenue: float
+    cost: float  # of its units, and the margins that rivals lose to them
+    elasticity: float
+    elasticity_sd: float
+
+    def profit(self, change: Floats, mean: Floats | float, variance: float) -> Floats:
+        """Expected at a change of price, for a Gaussian elasticity."""
+        log = np.log1p(change)
+        return (self.revenue * (1 + change) - self.cost) * np.exp(mean * log + variance * log**2 / 2)
+
+    def gain(self, error: float, limit: float) -> float:
+        """How much more the best price within the limit earns when it is chosen after a test with this error."""
+        variance, changes = self.elasticity_sd**2, np.linspace(-limit, limit, PRICE_STEPS)
+        learned = variance**2 / (variance + error**2) if variance else 0.0
+        profits = self.profit(changes, self.elasticity + np.sqrt(learned) * OUTCOMES[:, None], variance - learned)
+        return float(profits.max(1).mean() - profits.mean(0).max())
+
+    def test_cost(self, changes: Floats, shares: Floats) -> float:
+        """The profit forgone in a period of the test, against present prices."""
+        return self.revenue - self.cost - float(shares @ self.profit(changes, self.elasticity, self.elasticity_sd**2))
+
+
+def rank(
+    run: Run,
+    fitted: Columns,
+    layout: Layout,
+    change: Floats,
+    *,
+    by: str | None,
+    stop: int,
+    periods: int,
+    horizon: int,
+    margin: float,
+) -> pa.Table:
+    """A row for each group, or each value of the column `by`, with the most valuable test first."""
+    table, limit = layout.sales.panel.series, PricingConfig().max_change
+    assert limit is not None
+    names = layout.group_columns if by is None else [by]
+    code = codes(table, names)
+    as_market = layout.scope == MARKET and determines(layout.group, code)
+    mean, sd, diversion = _beliefs(run, fitted, table, as_market)
+    lately = slice(max(stop - max(periods, SHORTEST_HALF_LIFE), 0), stop)
+    first, rows = [], []
+    for series in members(code, np.flatnonzero(~np.isnan(mean))):
+        totals, facts = layout.totals(series, stop, stop), layout.sales.panel.facts
+        sold = totals.revenue[:, lately].mean(1)
+        error = expected_error(totals, layout.stratum, np.log1p(change), periods)
+        if error is None:
+            continue
+        revenue, weights = float(sold.sum()), facts.total_units[series] * np.exp(facts.mean_log_price[series])
+        profit = margin * revenue if totals.profit is None else float(totals.profit[:, lately].mean(1).sum())
+        # Markets' errors are largely shared, so their sds are averaged and not added in squares.
+        elasticity, spread, diverted = (float(np.average(of[series], weights=weights)) for of in (mean, sd, diversion))
+        stake = Stake(revenue, revenue - profit + diverted * profit, elasticity, spread)
+        gain, cost = stake.gain(error, limit), periods * stake.test_cost(change, sold / revenue)
+        first.append(series[0])
+        rows.append((horizon * gain - cost, gain, cost, elasticity, spread, error, revenue))
+    values = np.array(rows).reshape(-1, len(COLUMNS))
+    order = np.argsort(-values[:, 0], kind="stable")
+    columns = {name: take(whole(table[name]), np.array(first, np.intp)[order]) for name in names}
+    return table_of(columns | dict(zip(COLUMNS, map(from_numpy, values[order].T), strict=True)), len(order))
+
+
+def _beliefs(run: Run, fitted: Columns, table: pa.Table, as_market: bool) -> tuple[Floats, Floats, Floats]:
+    """For each series the elasticity at stake, its sd, and the share of its gains that rivals lose. NaN if unknown."""
+    series = run.table("series")
+    if missing := [name for name in fitted.series if name not in table.column_names]:
+        raise InputError(f"The run's series are named by {missing[0]!r}. Leave data.columns out, to use the run's.")
+    own = match(table, series, fitted.series)
+    if (own < 0).all():
+        raise InputError(mismatch_example(table, series, fitted.series))
+    try:
+        markets = run.table("markets")
+    except InputError:
+        if as_market:
+            raise InputError(f"{run.path} has no elasticities of markets. Fit again, with prices.") from None
+        return _at(series, "elasticity", own), _at(series, "elasticity_sd", own), np.zeros(len(own))
+    ids = [
+        name
+        for name in dict.fromkeys([*fitted.market, *fitted.hierarchy, *fitted.series])
+        if name in markets.schema.names
+    ]
+    if missing := [name for name in ids if name not in table.column_names]:
+        raise InputError(f"The run's markets are named by {missing[0]!r}. Leave data.columns out, to use the run's.")
+    market = match(table, markets, ids)
+    if as_market:
+        return _at(markets, "elasticity", market), _at(markets, "elasticity_sd", market), np.zeros(len(own))
+    competes = np.isin(markets["competes"].to_pylist(), ["declared", "yes"])[market]
+    diversion = np.nan_to_num(_at(markets, "diversion", market)).clip(0, 1) * competes
+    return _at(series, "elasticity", own), _at(series, "elasticity_sd", own), diversion
+
+
+def _at(table: pa.Table, name: str, rows: Indices) -> Floats:
+    return to_numpy(take(whole(table[name]).cast(pa.float64()), rows), np.nan)

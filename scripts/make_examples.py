@@ -1,9 +1,12 @@
-"""Write the simulated tables in examples/ that the walkthrough uses: python -m scripts.make_examples"""
+"""Write the simulated tables in examples/ that the manual uses: python -m scripts.make_examples"""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+import trainer
 
 FOLDER = Path(__file__).parents[1] / "examples"
 ELASTICITIES = {"Coffee": -2.6, "Juice": -2.0, "Pasta": -1.5}
@@ -39,5 +42,41 @@ def main() -> None:
     pd.DataFrame(costs).to_csv(FOLDER / "costs.csv", index=False)
 
 
+def price_test(stores: int = 20, each: int = 3, earlier: int = 30, periods: int = 8) -> None:
+    """A chain whose prices stood still until a test raised them by 10% in half its stores, of which one forgot."""
+    rng, markets = np.random.default_rng(1), {"Coffee": -1.4, "Pasta": -0.5}
+    shape = (stores, len(markets), each, earlier + periods)
+    store, category, product, week = np.indices(shape).reshape(4, -1)
+    names, weeks = np.array(list(markets)), pd.date_range("2025-06-09", periods=shape[-1], freq="7D")
+    regular = (rng.integers(2, 8, shape[1:3]) + 0.49)[category, product]
+    level = rng.normal(4.5, 0.4, stores)[store] + rng.normal(0, 0.3, shape[1:3])[category, product]
+    level += rng.normal(0, 0.01, (stores, shape[-1])).cumsum(1)[store, week] + rng.normal(0, 0.05, shape[-1])[week]
+    usual = rng.poisson(rng.gamma(100, np.exp(level) / 100))
+    table = pd.DataFrame(
+        {
+            "store": store + 101,
+            "product": [
+                f"{name[:3].upper()}-{number + 1}" for name, number in zip(names[category], product, strict=True)
+            ],
+            "category": names[category],
+            "time_period": weeks[week],
+            "price": regular,
+            "cost": (regular * rng.uniform(0.55, 0.7, shape[1:3])[category, product]).round(2),
+            "units_sold": usual,
+        }
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        test = trainer.PriceTestConfig(unit="store", change=0.1, periods=periods)
+        trainer.plan_test(table[week < earlier], output_dir=folder, test=test)
+        arms = pd.read_csv(Path(folder) / "assignment.csv")
+    arms.to_csv(FOLDER / "assignment.csv", index=False)
+    made = np.where(arms.index == arms.change.idxmax(), 0, arms.change)
+    factor = 1 + made[store] * (week >= earlier)
+    table["price"] = (regular * factor).round(2)
+    table["units_sold"] = rng.binomial(usual, factor ** np.array(list(markets.values()))[category])
+    table.to_csv(FOLDER / "stores.csv", index=False)
+
+
 if __name__ == "__main__":
     main()
+    price_test()

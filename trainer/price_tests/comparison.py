@@ -37,7 +37,7 @@ class Comparison:
     def of(cls, totals: Totals, stratum: Indices, start: int, periods: int, adjust: bool = True) -> Self | None:
         """The window may lie beyond the totals, for a test that is yet to come. None if too few units are usable."""
         half_life, window = max(periods, SHORTEST_HALF_LIFE), slice(start, start + periods)
-        lately = totals.quantity[:, max(start - half_life, 0) : start].sum(1) > 0
+        lately = (totals.open * totals.quantity)[:, max(start - half_life, 0) : start].any(1)
         usable = lately & (totals.open[:, window].any(1) | (start >= totals.open.shape[1]))
         if usable.sum() < FEWEST_UNITS:
             return None

@@ -1,5 +1,6 @@
 """Drawing balanced arms, and the precision that they will give."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -47,22 +48,36 @@ def longest_rehearsal(totals: Totals) -> int:
     return totals.open.shape[1] // 2
 
 
-def expected_error(totals: Totals, stratum: Indices, assigned: Floats, periods: int) -> float | None:
-    """The elasticity's standard error if every unit complies, from tests rehearsed on the later half of the totals.
+def sales_outcome(past: Comparison) -> Floats:
+    """In units of log sales."""
+    return damped(past.growth) / past.mean(np.minimum(past.growth, SURGE))
 
-    `assigned` is each unit's change of log price. None if the units that sell are too few.
+
+def price_outcome(past: Comparison) -> Floats:
+    return past.price_change(np.zeros(len(past.usable)))
+
+
+def expected_error(
+    totals: Totals,
+    stratum: Indices,
+    assigned: Floats,
+    periods: int,
+    outcome: Callable[[Comparison], Floats] = sales_outcome,
+) -> float | None:
+    """The standard error of an outcome's slope, from tests rehearsed on the later half of the totals.
+
+    `assigned` is each unit's change of log price, so for sales the slope is the elasticity if every unit complies.
+    None if the units that sell are too few.
     """
     length = totals.open.shape[1]
     coming = Comparison.of(totals, stratum, length, periods)
     if coming is None or (contrast := coming.contrast(assigned)) is None:
         return None
-    periods = min(periods, longest_rehearsal(totals))
-    variances = []
+    periods, variances = min(periods, longest_rehearsal(totals)), []
+    still_selling = replace(totals, open=totals.open & coming.usable[:, None])
     for start in np.unique(np.linspace(length // 2, length - periods, REHEARSALS).astype(int)):
-        still_selling = replace(totals, open=totals.open & coming.usable[:, None])
         past = Comparison.of(still_selling, stratum, int(start), periods)
         if past is not None and past.adjustment.freedom > 0 and past.growth.any():
-            response = past.mean(np.minimum(past.growth, SURGE))
-            variances.append(noise(past.adjustment, damped(past.growth) / response) * past.usable.sum())
+            variances.append(noise(past.adjustment, outcome(past)) * past.usable.sum())
     # The influences hold the number of units, the sizes of their changes, and whatever imbalance is left.
     return float(np.sqrt(np.mean(variances) * (contrast.influence @ contrast.influence))) if variances else None

@@ -128,7 +128,7 @@ class Sales:
             yield (block, member, rows) if kept.all() else (block, member[kept], rows.of(kept))
 
 
-def ratio(top: Floats, bottom: Floats | NDArray[np.integer]) -> Floats:
+def ratio(top: NDArray[np.number], bottom: NDArray[np.number]) -> Floats:
     """Zero where there is nothing to divide by."""
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), 0.0)
 

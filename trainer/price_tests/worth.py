@@ -16,7 +16,7 @@ from trainer.price_tests.comparison import SHORTEST_HALF_LIFE
 from trainer.price_tests.design import expected_error
 from trainer.price_tests.layout import MARKET, Layout, codes, determines, members
 
-COLUMNS = ("worth", "gain_per_period", "test_cost", "elasticity", "elasticity_sd", "standard_error", "revenue")
+COLUMNS = ("worth", "at_stake", "test_cost", "best_change", "elasticity", "elasticity_sd", "standard_error", "revenue")
 OUTCOMES = ndtri((np.arange(1000) + 0.5) / 1000)  # equally likely results of a test, in standard deviations
 PRICE_STEPS = 81
 
@@ -35,16 +35,16 @@ class Stake:
         log = np.log1p(change)
         return (self.revenue * (1 + change) - self.cost) * np.exp(mean * log + variance * log**2 / 2)
 
-    def gain(self, error: float, limit: float) -> float:
-        """How much more the best price within the limit earns when it is chosen after a test with this error."""
-        variance, changes = self.elasticity_sd**2, np.linspace(-limit, limit, PRICE_STEPS)
+    def profits(self, changes: Floats, error: float) -> Floats:
+        """Expected after each result that a test with this standard error may have: results x changes."""
+        variance = self.elasticity_sd**2
         learned = variance**2 / (variance + error**2) if variance else 0.0
-        profits = self.profit(changes, self.elasticity + np.sqrt(learned) * OUTCOMES[:, None], variance - learned)
-        return float(profits.max(1).mean() - profits.mean(0).max())
+        return self.profit(changes, self.elasticity + np.sqrt(learned) * OUTCOMES[:, None], variance - learned)
 
     def test_cost(self, changes: Floats, shares: Floats) -> float:
-        """The profit forgone in a period of the test, against present prices."""
-        return self.revenue - self.cost - float(shares @ self.profit(changes, self.elasticity, self.elasticity_sd**2))
+        """The profit forgone in a period of the test. A gain does not count, since it could be had without one."""
+        in_test = float(shares @ self.profit(changes, self.elasticity, self.elasticity_sd**2))
+        return max(self.revenue - self.cost - in_test, 0.0)
 
 
 def rank(
@@ -62,6 +62,7 @@ def rank(
     """A row for each group, or each value of the column `by`, with the most valuable test first."""
     table, limit = layout.sales.panel.series, PricingConfig().max_change
     assert limit is not None
+    changes = np.linspace(-limit, limit, PRICE_STEPS).round(6)
     names = layout.group_columns if by is None else [by]
     code = codes(table, names)
     as_market = layout.scope == MARKET and determines(layout.group, code)
@@ -79,11 +80,14 @@ def rank(
         # Markets' errors are largely shared, so their sds are averaged and not added in squares.
         elasticity, spread, diverted = (float(np.average(of[series], weights=weights)) for of in (mean, sd, diversion))
         stake = Stake(revenue, revenue - profit + diverted * profit, elasticity, spread)
-        gain, cost = stake.gain(error, limit), periods * stake.test_cost(change, sold / revenue)
+        profits, cost = stake.profits(changes, error), periods * stake.test_cost(change, sold / revenue)
+        best = profits.mean(0).argmax()
+        gain = horizon * (profits.max(1) - profits[:, best]).mean()
+        at_stake = horizon * stake.profits(np.unique(change), error).std(0).max()
         first.append(series[0])
-        rows.append((horizon * gain - cost, gain, cost, elasticity, spread, error, revenue))
+        rows.append((gain - cost, at_stake, cost, changes[best], elasticity, spread, error, revenue))
     values = np.array(rows).reshape(-1, len(COLUMNS))
-    order = np.argsort(-values[:, 0], kind="stable")
+    order = np.lexsort((-values[:, 1], -values[:, 0]))
     columns = {name: take(whole(table[name]), np.array(first, np.intp)[order]) for name in names}
     return table_of(columns | dict(zip(COLUMNS, map(from_numpy, values[order].T), strict=True)), len(order))
 

@@ -26,14 +26,15 @@ from trainer.posterior.run import Run, load, open_run
 from trainer.price_tests import worth
 from trainer.price_tests.assignment import CHANGE, check_changes, listing
 from trainer.price_tests.comparison import FEWEST_UNITS, Comparison
-from trainer.price_tests.design import draw_arms, expected_error, longest_rehearsal
+from trainer.price_tests.design import draw_arms, expected_error, longest_rehearsal, price_outcome
 from trainer.price_tests.layout import SERIES, Layout
-from trainer.price_tests.sales import Sales, open_sales
+from trainer.price_tests.sales import Sales, Totals, open_sales
 from trainer.verbs.checks import check_seed, output_table
 from trainer.verbs.trial_fits import check_own_summary
 
 log = logging.getLogger("trainer")
 FEWEST_PERIODS = 4
+WEAK_INSTRUMENT = 10**-0.5  # the error of compliance at which the first stage has an F of 10
 DAYS_A_YEAR, WEEKS_A_YEAR = 365.25, 52
 
 
@@ -122,7 +123,9 @@ def make_plan(
             raise too_few
         arms = np.append(0.0, changes)
         change = arms[draw_arms(coming, layout.stratum, sizes, np.random.default_rng(seed))]
-        lengths = {length for length in (periods // 2, 2 * periods, 4 * periods) if 0 < length <= stop // 2}
+        lengths = {
+            length for length in (periods // 2, 2 * periods, 4 * periods) if 0 < length <= longest_rehearsal(totals)
+        }
         errors = {each: expected_error(totals, layout.stratum, np.log1p(change), each) for each in {periods, *lengths}}
         if errors[periods] is None:
             raise too_few
@@ -135,7 +138,7 @@ def make_plan(
             terms = {"stop": stop, "periods": periods, "horizon": horizon}
             ranking = worth.rank(run, fitted.schema.columns, layout, change, by=test.by, margin=test.margin, **terms)
     sold = totals.quantity[:, -min(periods, stop) :].mean(1)
-    summary = {
+    summary: dict[str, Any] = {
         "standard_error": errors[periods],
         "standard_error_by_periods": {str(length): errors[length] for length in sorted(errors)},
         "unit": unit,
@@ -146,7 +149,7 @@ def make_plan(
             for arm, size in zip(arms, sizes, strict=True)
         ],
         "seed": seed,
-        "warnings": [*sales.panel.audit.warnings, *_warnings(layout, coming, periods, longest_rehearsal(totals))],
+        "warnings": [*sales.panel.audit.warnings, *_warnings(layout, totals, coming, change, periods)],
     }
     if run and not sales.has_costs:
         summary["warnings"].append(
@@ -211,13 +214,18 @@ def _arm_sizes(layout: Layout, arms: int, share: float | None) -> Indices:
     return sizes
 
 
-def _warnings(layout: Layout, coming: Comparison, periods: int, rehearsed: int) -> Iterator[str]:
+def _warnings(layout: Layout, totals: Totals, coming: Comparison, change: Floats, periods: int) -> Iterator[str]:
     if len(idle := np.flatnonzero(~coming.usable)):
         yield f"Assigned, but without recent sales and so of no use to the test: {listing(layout.keys, idle)}."
-    if periods > rehearsed:
+    if periods > (rehearsed := longest_rehearsal(totals)):
         yield (
             f"The history is too short to rehearse {periods} periods, so the standard error is that of {rehearsed}. "
             "The real one may differ."
+        )
+    if (expected_error(totals, layout.stratum, np.log1p(change), periods, price_outcome) or 0) > WEAK_INSTRUMENT:
+        yield (
+            "Prices already move so much that this change may be lost among them, and give no elasticity. Hold them "
+            "still in the test, or make it larger or longer."
         )
     if layout.scope == SERIES and layout.group_columns:
         yield (
@@ -243,4 +251,7 @@ def _tell(summary: dict[str, Any], ranking: pa.Table | None, horizon: int) -> No
     if ranking is not None and ranking.num_rows:
         ids = ranking.drop_columns(list(worth.COLUMNS))
         name = listing(ids, np.zeros(1, np.intp)) or "all products"
-        log.info(f"The best test is of {name}, and is worth {ranking['worth'][0].as_py():,.0f} over {horizon} periods.")
+        if (best := ranking["worth"][0].as_py()) > 0:
+            log.info(f"The best test is of {name}, and is worth {best:,.0f} over {horizon} periods.")
+        else:
+            log.info(f"No test is expected to pay for itself by changing a price. The ranking begins with {name}.")

@@ -37,14 +37,17 @@ class Comparison:
     def of(cls, totals: Totals, stratum: Indices, start: int, periods: int, adjust: bool = True) -> Self | None:
         """The window may lie beyond the totals, for a test that is yet to come. None if too few units are usable."""
         half_life, window = max(periods, SHORTEST_HALF_LIFE), slice(start, start + periods)
-        lately = (totals.open * totals.quantity)[:, max(start - half_life, 0) : start].any(1)
+        # A period in which nothing sold, as in a gap of the table, does not age those before it.
+        sold = (totals.open * totals.quantity)[:, :start] > 0
+        age = (sold.any(0).sum() - sold.any(0).cumsum()) / half_life
+        lately = sold[:, age < 1].any(1)
         usable = lately & (totals.open[:, window].any(1) | (start >= totals.open.shape[1]))
         if usable.sum() < FEWEST_UNITS:
             return None
         totals, stratum = totals.of(usable), stratum[usable]
         size = totals.quantity[:, :start].sum(1) / totals.open[:, :start].sum(1)
         exposure = totals.open * ratio(totals.quantity.sum(0), size @ totals.open)
-        quantity, past, age = totals.quantity[:, :start], exposure[:, :start], np.arange(start)[::-1] / half_life
+        quantity, past = totals.quantity[:, :start], exposure[:, :start]
         memory, recent, history = (0.5 ** (age * speed) for speed in (1, TIME_SCALES, 1 / TIME_SCALES))
         baseline = (quantity @ memory) / (past @ memory)
 

@@ -29,7 +29,7 @@ def draw_arms(comparison: Comparison, stratum: Indices, sizes: Indices, rng: np.
     turns = np.concatenate([(np.arange(size) + 0.5) / size for size in sizes])
     pattern = np.repeat(np.arange(len(sizes)), sizes)[np.argsort(turns, kind="stable")]
     block = np.arange(count) // (2 * round(count / sizes.min()))
-    log_ways = gammaln(count + 1) - gammaln(sizes + 1).sum()
+    log_ways = gammaln(np.bincount(block) + 1).sum() - gammaln(np.bincount(block * len(sizes) + pattern) + 1).sum()
     draws = min(np.exp(min(log_ways - np.log(FEWEST_ACCEPTED), np.log(MOST_DRAWS))), MOST_CELLS / count)
     loadings = adjustment.basis * np.sqrt(adjustment.weight)[:, None]
 

@@ -43,17 +43,26 @@ class Adjustment:
         basis, sizes, _ = np.linalg.svd(plain.residuals(covariates), full_matrices=False)
         return cls(weight, plain.stratum, basis[:, sizes > ROUNDING])
 
+    @property
+    def share(self) -> Floats:
+        """Of its stratum's weight."""
+        return self.weight / np.bincount(self.stratum, self.weight)[self.stratum]
+
+    def sums(self, columns: Floats) -> Floats:
+        """A row for each stratum."""
+        sums = np.zeros((self.stratum.max() + 1, columns.shape[1]))
+        np.add.at(sums, self.stratum, columns)
+        return sums
+
     def residuals(self, columns: Floats) -> Floats:
         """What the fit leaves of each column, times the root of the weights."""
-        sums = np.zeros((self.stratum.max() + 1, columns.shape[1]))
-        np.add.at(sums, self.stratum, self.weight[:, None] * columns)
-        means = sums / np.bincount(self.stratum, self.weight)[:, None]
+        means = self.sums(self.share[:, None] * columns)
         centred = np.sqrt(self.weight)[:, None] * (columns - means[self.stratum])
         return centred - self.basis @ (self.basis.T @ centred)
 
     @property
     def leverage(self) -> Floats:
-        return self.weight / np.bincount(self.stratum, self.weight)[self.stratum] + (self.basis**2).sum(1)
+        return self.share + (self.basis**2).sum(1)
 
     @property
     def freedom(self) -> int:
@@ -81,9 +90,14 @@ class Contrast:
         if min((assigned == 0).sum(), (assigned != 0).sum()) < SMALL_ARM:
             return cls(adjustment, influence, np.full(len(rest), 1 / size / freedom), freedom)
         spread = influence**2 / np.maximum(left, ROUNDING)
-        basis = np.column_stack([adjustment.basis, direction])
-        shared = ((basis.T @ (spread[:, None] * basis)) ** 2).sum() - spread**2 @ (basis**2).sum(1) ** 2
-        effective = (spread @ left) ** 2 / (((spread * left) ** 2).sum() + shared)
+        # The sum of spread[i] * spread[j] * hat[i, j] ** 2, without forming the hat matrix.
+        basis, share = np.column_stack([adjustment.basis, direction]), adjustment.share
+        pairs = (
+            (adjustment.sums((spread * share)[:, None]) ** 2).sum()
+            + 2 * (adjustment.sums((spread * np.sqrt(share))[:, None] * basis) ** 2).sum()
+            + ((basis.T @ (spread[:, None] * basis)) ** 2).sum()
+        )
+        effective = (spread @ left) ** 2 / (pairs + spread**2 @ (2 * left - 1))
         return cls(adjustment, influence, spread, float(np.clip(effective, 1, freedom)))
 
     @property

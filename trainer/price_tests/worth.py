@@ -60,7 +60,8 @@ def rank(
     margin: float,
 ) -> pa.Table:
     """A row for each group, or each value of the column `by`, with the most valuable test first."""
-    table, limit = layout.sales.panel.series, PricingConfig().max_change
+    table, facts = layout.sales.panel.series, layout.sales.panel.facts
+    limit = PricingConfig().max_change
     assert limit is not None
     changes = np.linspace(-limit, limit, PRICE_STEPS).round(6)
     names = layout.group_columns if by is None else [by]
@@ -70,17 +71,19 @@ def rank(
     lately = slice(max(stop - max(periods, SHORTEST_HALF_LIFE), 0), stop)
     first, rows = [], []
     for series in members(code, np.flatnonzero(~np.isnan(mean))):
-        totals, facts = layout.totals(series, stop, stop), layout.sales.panel.facts
+        totals = layout.totals(series, stop, stop)
         sold = totals.revenue[:, lately].mean(1)
         error = expected_error(totals, layout.stratum, np.log1p(change), periods)
-        if error is None:
+        if error is None or not sold.any():
             continue
-        revenue, weights = float(sold.sum()), facts.total_units[series] * np.exp(facts.mean_log_price[series])
+        revenue = float(sold.sum())
+        weights = facts.total_units[series] * np.exp(facts.mean_log_price[series])
         profit = margin * revenue if totals.profit is None else float(totals.profit[:, lately].mean(1).sum())
         # Markets' errors are largely shared, so their sds are averaged and not added in squares.
         elasticity, spread, diverted = (float(np.average(of[series], weights=weights)) for of in (mean, sd, diversion))
         stake = Stake(revenue, revenue - profit + diverted * profit, elasticity, spread)
-        profits, cost = stake.profits(changes, error), periods * stake.test_cost(change, sold / revenue)
+        profits = stake.profits(changes, error)
+        cost = periods * stake.test_cost(change, sold / revenue)
         best = profits.mean(0).argmax()
         gain = horizon * (profits.max(1) - profits[:, best]).mean()
         at_stake = horizon * stake.profits(np.unique(change), error).std(0).max()

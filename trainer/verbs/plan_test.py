@@ -35,7 +35,7 @@ from trainer.verbs.trial_fits import check_own_summary
 log = logging.getLogger("trainer")
 FEWEST_PERIODS = 4
 WEAK_INSTRUMENT = 10**-0.5  # the error of compliance at which the first stage has an F of 10
-DAYS_A_YEAR, WEEKS_A_YEAR = 365.25, 52
+DAYS_A_YEAR, DAYS_A_WEEK = 365.25, 7  # periods that are plain numbers are taken to be weeks
 
 
 @dataclass(frozen=True)
@@ -99,25 +99,26 @@ def make_plan(
     unit, changes, periods = _settings(test, run is not None)
     check_seed(seed)
     run = None if run is None else open_run(run)
-    fitted, columns, reading = run and load(run), columns or config.Columns(), reading or config.ReadOptions()
+    fitted = run and load(run)
+    columns, reading = columns or config.Columns(), reading or config.ReadOptions()
     if fitted:
         if not fitted.schema.has_price or fitted.schema.calendar is None:
             raise InputError("Only a run that was fitted to sales with prices can rank tests. Leave run out.")
         given = {key: name for key, name in vars(columns).items() if name != getattr(config.Columns(), key)}
         columns = replace(fitted.schema.columns, **given)
         reading = fitted.reading if reading == config.ReadOptions() else reading
-    table, keys = open_sales(data, columns, reading), {"test.unit": unit, "test.by": test.by or unit}
+    table = open_sales(data, columns, reading)
+    keys = {"test.unit": unit, "test.by": test.by or unit}
     for key, name in keys.items():
         table.require(name, key)
     sales = Sales.read(data, list(dict.fromkeys(keys.values())), columns, reading)
     with contextlib.closing(sales.panel.rows), threadpool_limits(1):
-        layout, stop = Layout.of(sales, unit), _earlier_periods(sales, test.start)
+        layout = Layout.of(sales, unit)
+        stop = _earlier_periods(sales, test.start)
         check_names([unit], [CHANGE])
         totals = layout.totals(np.arange(len(layout.unit)), stop, stop)
-        sizes, coming = (
-            _arm_sizes(layout, len(changes), test.share),
-            Comparison.of(totals, layout.stratum, stop, periods),
-        )
+        sizes = _arm_sizes(layout, len(changes), test.share)
+        coming = Comparison.of(totals, layout.stratum, stop, periods)
         too_few = InputError(f"Too few values of {unit!r} have sold lately to compare arms. Set a finer test.unit.")
         if coming is None:
             raise too_few
@@ -129,10 +130,8 @@ def make_plan(
         errors = {each: expected_error(totals, layout.stratum, np.log1p(change), each) for each in {periods, *lengths}}
         if errors[periods] is None:
             raise too_few
-        ranking, horizon = (
-            None,
-            test.horizon or round(DAYS_A_YEAR / (sales.calendar.days or DAYS_A_YEAR / WEEKS_A_YEAR)),
-        )
+        horizon = test.horizon or round(DAYS_A_YEAR / (sales.calendar.days or DAYS_A_WEEK))
+        ranking = None
         if run and fitted:
             check_names([test.by] if test.by else layout.group_columns, worth.COLUMNS)
             terms = {"stop": stop, "periods": periods, "horizon": horizon}

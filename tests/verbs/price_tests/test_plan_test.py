@@ -73,8 +73,9 @@ def test_a_run_ranks_tests_by_what_they_could_change(tmp_path, monkeypatch):
     table = sales().assign(store=lambda rows: rows["product"] // 6, product=lambda rows: rows["product"] % 6)
     run = trainer.fit(table, model=PLAIN, columns=replace(COLUMNS, market=["store", "category"]))
     keys = {"unit": "store", "change": 0.2, "periods": 8}
-    products = run.plan_test(table, by="product", worth=True, **keys).set_index("product").sort_index()
-    fitted = run.elasticities().groupby("product").elasticity
+    one_delisted = table.query("product < 5 or time_period < 25")
+    products = run.plan_test(one_delisted, by="product", worth=True, **keys).set_index("product").sort_index()
+    fitted = run.elasticities().query("product < 5").groupby("product").elasticity
     assert products.elasticity.between(fitted.min(), fitted.max()).all()
 
     # At a margin of 40% the present prices are best for an elasticity of -2.5, which only category 0 is sure of.

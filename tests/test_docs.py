@@ -63,7 +63,7 @@ def test_the_demo_ends_with_the_path_of_its_report(checkout, capsys):
 
 
 def test_the_example_price_test_prints_what_its_page_shows(checkout, capsys):
-    page = ROOT / "docs" / "price-tests.md"
+    page = ROOT / "docs" / "price_tests.md"
     shown = re.findall(r"```text\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     for words, output in zip(commands(page), shown, strict=True):
         assert main(words) == 0

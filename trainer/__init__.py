@@ -60,11 +60,11 @@ if TYPE_CHECKING:
     from trainer.verbs.check_cluster import check_cluster
     from trainer.verbs.fit import fit
     from trainer.verbs.order import order
-    from trainer.verbs.plan_test import plan_test
     from trainer.verbs.predict import predict
     from trainer.verbs.price import price
+    from trainer.verbs.price_tests.plan_test import plan_test
+    from trainer.verbs.price_tests.read_test import read_test
     from trainer.verbs.prior_check import prior_check
-    from trainer.verbs.read_test import read_test
     from trainer.verbs.report import report
     from trainer.verbs.run import Run, open_run
     from trainer.verbs.simulate import simulate
@@ -76,6 +76,7 @@ else:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         homes = {"Draws": "posterior.draws", "Run": "verbs.run", "open_run": "verbs.run"}
+        homes |= {verb: f"verbs.price_tests.{verb}" for verb in ("plan_test", "read_test")}
         return getattr(import_module(f"trainer.{homes.get(name, f'verbs.{name}')}"), name)
 
 

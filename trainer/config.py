@@ -190,7 +190,7 @@ class ValidateConfig:
 @documented
 @dataclass
 class PriceTestConfig:
-    """A price test (`test.*`). `plan_test` needs the first three, and `read_test` its start and end."""
+    """A price test (`test.*`). `plan_test` needs the first three, and `read_test` its start."""
 
     unit: str | None = setting(None, "the column whose values are assigned to arms, such as store")
     change: Any = setting(None, "of price: 0.1 is 10% more; or a list, one an arm", kind=float | None, may_be_list=True)

@@ -176,7 +176,7 @@ class Run(stored.Run):
             seed: Seeds the draw of the arms.
             options: Single fields of `PriceTestConfig`, such as `unit="store"`.
         """
-        from trainer.verbs.plan_test import make_plan
+        from trainer.verbs.price_tests.plan_test import make_plan
 
         plan = make_plan(data, _with_options(test or config.PriceTestConfig(), options), self, columns, reading, seed)
         return self._frame(plan.worth if worth else plan.assignment, data)

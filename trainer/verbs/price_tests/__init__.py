@@ -1,0 +1,1 @@
+"""The verbs that plan a price test and read it out."""

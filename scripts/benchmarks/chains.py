@@ -64,7 +64,10 @@ def _supermarkets(work: Path, seed: int) -> dict[str, float]:
     def profit(price: pd.Series) -> pd.Series:
         return ((price - truth.cost) * true_units(table, price.to_numpy())).groupby([truth[key] for key in keys]).sum()
 
-    rows, random = truth[[*IDS, "price", "cost"]], np.random.default_rng(seed).uniform(0.9, 1.1, truth["product"].max() + 1)
+    rows, random = (
+        truth[[*IDS, "price", "cost"]],
+        np.random.default_rng(seed).uniform(0.9, 1.1, truth["product"].max() + 1),
+    )
     for name, ratio in {"random": random[truth["product"]], "raised": 1.05, "chosen": None}.items():
         prices, gains, _ = priced(run, rows if ratio is None else rows.assign(proposed_price=rows.price * ratio), work)
         gain = profit(prices.recommended_price) / profit(rows.price) - 1
@@ -80,7 +83,9 @@ def halves(work: Path, data: Path) -> None:
     for name, sales, flags in (("juice", juice, ["deal", "feat"]), ("breakfast", breakfast, ["feature", "display"])):
         late = sales.week.rank(method="dense") > sales.week.nunique() // 2
         columns, parts = Columns(IDS, ["category"], "week", "units", covariates=flags), (sales[~late], sales[late])
-        first, second = (trainer.fit(part, columns=columns).elasticities("product").set_index("group") for part in parts)
+        first, second = (
+            trainer.fit(part, columns=columns).elasticities("product").set_index("group") for part in parts
+        )
         gap = (first.elasticity - second.elasticity).abs().dropna()
         agree = gap < 1.96 * np.hypot(first.elasticity_sd, second.elasticity_sd)[gap.index]
         check(f"{name}: share of products whose halves agree", agree.mean(), low=0.88)

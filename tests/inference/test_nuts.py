@@ -24,9 +24,10 @@ from trainer.models.evidence import Evidence
 def test_the_jacobian_equals_brute_force(options, rotated):
     rng, series, groups, slots = np.random.default_rng(0), 5, 2, 8
     table = sales(series, slots, groups).assign(deal=rng.random(series * slots))
-    observations = observed(table, Columns(covariates=["deal"]), **options)
+    table["brand"] = np.where(table["product"] < 3, "own", "other")
+    observations = observed(table, Columns(covariates=["deal"], attributes=["brand"]), **options)
     tested = tuple(rng.random(size) for size in (1, groups, series))
-    program = program_of(replace(observations, evidence=Evidence(tested, tested)))
+    program = program_of(replace(observations, evidence=Evidence(tested, tested, tested[-1] > 0)))
     columns, hyper = len(program.model.columns), program.prior.hyper_mean
     basis = np.linalg.qr(rng.normal(size=(groups, slots, slots)))[0] if rotated else None
     effects = EffectSurrogate(basis, *rng.random((2, groups, slots)), rng.normal(size=(len(table), columns)))
@@ -34,7 +35,8 @@ def test_the_jacobian_equals_brute_force(options, rotated):
     dynamics = program.model.dynamics
     scales = rng.random((3, series, dynamics.n_scales))
     states = StateSurrogate(dynamics, *rng.random((2, slots, series)), scales[2]) if dynamics.states else None
-    surrogate = Surrogate(hyper, rng.random(len(hyper)), root @ root.mT, shift, *scales[:2], effects, states)
+    crossed = tuple(rng.random((2, 2, len(program.crossed_free))))
+    surrogate = Surrogate(hyper, rng.random(len(hyper)), root @ root.mT, shift, *scales[:2], effects, states, crossed)
     transport = Transport(program, surrogate)
 
     def sites(position):

@@ -7,7 +7,8 @@ from trainer import Columns, InputError, ModelConfig, ReadOptions
 from trainer.data.hierarchy import build_tree
 from trainer.data.ingest.read_panel import read_panel
 from trainer.models.declarations import build_model
-from trainer.models.evidence import read_evidence
+from trainer.models.evidence import Evidence
+from trainer.models.experiments import read_experiments
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Chain
 
@@ -25,7 +26,9 @@ def read():
 
     def call(*rows):
         table = pd.DataFrame([{"elasticity": -3.0, "standard_error": 0.5} | row for row in rows])
-        evidence = read_evidence(table, ReadOptions(), model, panel, tree)
+        evidence = Evidence.of(
+            read_experiments(table, ReadOptions(), model, panel, tree).series, tree, ["store", "sku"]
+        )
         members = [*tree.keys, panel.series.select(["store", "sku"])]
         return {
             tuple(column[at].as_py() for column in keys.columns): (value[at], precision[at])
@@ -39,7 +42,15 @@ def read():
 
 def test_a_row_is_about_the_finest_thing_it_names(read):
     rows = [{"store": "S", "sku": 2}, {"region": "E"}, {"area": "b"}, {"region": "E", "area": "a"}, {}]
-    assert read(*rows).keys() == {("S", 2), ("E",), ("N", "b"), ("E", "a"), ()}
+    assert read(*rows).keys() == {("S", 2), ("N", "b"), ("E", "a"), ()}  # E has no other area
+
+
+def test_a_row_about_part_of_the_ids_is_shared_among_its_series(read):
+    assert read({"sku": 2}) == dict.fromkeys([(store, 2) for store in "UST"], pytest.approx((-3, 4 / 3)))
+
+
+def test_a_row_about_a_market_leaves_its_series_alone(read):
+    assert read({"area": "b", "scope": "market", "start": 1, "end": 2}) == {}
 
 
 def test_rows_about_one_thing_combine_by_precision(read):
@@ -51,7 +62,9 @@ def test_rows_about_one_thing_combine_by_precision(read):
     ("row", "message"),
     [
         ({"store": "S", "sku": 9}, "store=S, sku=9, which the sales do not have"),
-        ({"store": "S"}, "only part of a series"),
+        ({"sku": 1, "scope": "market"}, "only part of a market"),
+        ({"sku": 1, "scope": "all"}, "the scope 'all'"),
+        ({"sku": 1, "start": "soon", "end": "later"}, "the start soon, which is no time"),
         ({"area": "a"}, "in several groups"),
         ({"shop": "S"}, "none of the columns"),
         ({"region": "N", "standard_error": 0.0}, "not above zero"),

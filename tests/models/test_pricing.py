@@ -5,7 +5,7 @@ import pytest
 import trainer
 from trainer import Columns, InputError, ModelConfig
 from trainer.models.pricing.first_stage import Priced, fit_first_stage
-from trainer.models.pricing.promotions import cuts_of, regular_prices, short_cuts
+from trainer.models.pricing.promotions import cuts_of, dips_and_bumps, regular_prices, shows_cuts
 
 PLAIN = {"level": False, "shocks": False, "outliers": False}
 
@@ -34,8 +34,8 @@ def test_a_dip_follows_only_the_same_series_last_periods():
 
 def test_wandering_prices_are_not_taken_for_short_cuts():
     rng, series = np.random.default_rng(0), np.repeat(np.arange(50), 100)
-    assert short_cuts(series, rng.normal(0, 0.15, 5000), 7)[1] < 0.05
-    assert short_cuts(series, -0.2 * (rng.random(5000) < 0.1), 7)[1] > 0.9
+    assert not shows_cuts(dips_and_bumps(series, rng.normal(0, 0.15, 5000), 7))
+    assert shows_cuts(dips_and_bumps(series, -0.2 * (rng.random(5000) < 0.1), 7))
 
 
 def first_stage(instrument, log_price, series=20, covariate=None):

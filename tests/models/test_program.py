@@ -25,13 +25,14 @@ from trainer.models.program_data import from_observations, from_sample
 from trainer.posterior.storage.data_summary import own_summary
 from trainer.runtime.fitting import observe
 from trainer.runtime.job import Job
+from trainer.runtime.machines.cluster import start
 
 PARTICLES = 4000
 
 
 def observed(table, columns=None, **model):
     job = Job(table, None, columns or Columns(), model=ModelConfig(**model))
-    return observe(job, read_panel(table, job.columns, ReadOptions()))
+    return observe(job, read_panel(table, job.columns, ReadOptions()), start(job.cluster))
 
 
 def program_of(observations):
@@ -121,7 +122,9 @@ def test_sold_out_rows_and_experiments_enter_the_density():
         table, Columns(stockout="sold_out"), likelihood="poisson", period_effects=False, **NO_DYNAMICS
     )
     precision, value = (np.zeros(1), np.array([0.0, 25.0]), np.array([0.0, 0.0, 4.0, 0.0])), (0.0, -1.0, -3.0)
-    evidence = Evidence(precision, tuple(np.full(len(p), v) for p, v in zip(precision, value, strict=True)))
+    evidence = Evidence(
+        precision, tuple(np.full(len(p), v) for p, v in zip(precision, value, strict=True)), precision[-1] > 0
+    )
     program = program_of(replace(observations, evidence=evidence))
     sites = {"coefficients": np.c_[np.full(4, 1.5), -np.arange(1.0, 5.0)], "mean[category]": np.full((2, 2), -1.5)}
     trace = handlers.trace(handlers.seed(handlers.substitute(program, jax.tree.map(jnp.array, sites)), 0)).get_trace()

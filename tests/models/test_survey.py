@@ -59,7 +59,10 @@ def test_stores_with_prices_of_their_own_are_no_chain_and_still_pool(sales):
 
 
 def test_a_category_is_not_taken_for_a_product_in_many_stores():
-    assert surveyed(draw(SCENARIOS["chain"](products=60, categories=4))[0], Columns(["category", "product"]))[0].chain == []
+    assert (
+        surveyed(draw(SCENARIOS["chain"](products=60, categories=4))[0], Columns(["category", "product"]))[0].chain
+        == []
+    )
 
 
 def test_a_store_that_moves_all_its_prices_is_not_taken_for_a_product(sales):

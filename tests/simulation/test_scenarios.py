@@ -47,7 +47,19 @@ def test_a_seed_fixes_the_draw_and_truth_has_a_row_a_series(name, monkeypatch):
     sales, truth = draw(scenario, 1)
     assert (sales, truth) == draw(scenario, 1)
     assert truth != draw(scenario, 2)[1]
-    assert truth["product"].to_pylist() == sorted(set(sales["product"].to_pylist()))
+    ids = [
+        name for name in ("category", "store", "product") if name in truth.column_names and name in sales.column_names
+    ]
+    assert (
+        truth.select(ids)
+        .to_pandas()
+        .equals(
+            sales.select(ids)
+            .to_pandas()
+            .drop_duplicates(ignore_index=True)
+            .sort_values(ids if "store" in ids else "product", ignore_index=True)
+        )
+    )
     assert np.isfinite(truth["elasticity"].to_numpy()).all()
     assert sales["price"].to_numpy().min() > 0
 

@@ -41,7 +41,7 @@ def test_the_tables_have_the_promised_columns_and_rows(run):
 
 def test_the_summary_accounts_for_the_fit(run):
     expected = {
-        "format_version": 2,
+        "format_version": 3,
         "status": "converged",
         "resumed_from_step": 0,
         "rows_read": 1920,

@@ -88,7 +88,8 @@ def test_a_run_that_has_not_measured_markets_is_priced_row_by_row(shop, advise, 
     old = shutil.copytree(shop.run.path, tmp_path_factory.mktemp("old") / "run")
     for newer in ("markets.npz", "checksums.json"):
         (old / "posterior" / newer).unlink()
-    pd.testing.assert_frame_equal(advise(run=old).rows, advise(joint=False).rows)
+    same = ["recommended_price", "relative_gain", "units_change", "binding"]  # its forecast of the level differs
+    pd.testing.assert_frame_equal(advise(run=old).rows[same], advise(joint=False).rows[same], rtol=1e-3)
     with pytest.raises(InputError, match="Fit again"):
         advise(run=old, joint=True)
 

@@ -11,6 +11,7 @@ from tests.fits import sales
 from tests.reporting.pages import charts, words
 from trainer import Columns, InputError, PreemptedError, ValidateConfig
 from trainer.cli import main
+from trainer.validation.real_prices import real_findings
 from trainer.verbs import validate as verb
 
 TWICE = ValidateConfig(repeats=2)
@@ -37,6 +38,24 @@ def test_planted_elasticities_are_found_and_summed_up(checked):
     assert not (checked.folder / verb.FITS).exists()
 
 
+def test_real_prices_that_are_unrelated_to_demand_pass_both_checks(checked):
+    summary = checked.summary
+    assert summary["replication"] > 0.85 and summary["replication_count"] == 48
+    assert 0.05 < summary["replication_gap"] < 0.5
+    assert abs(summary["next_price_effect"]) < 3 * summary["next_price_effect_sd"] < 0.3
+    assert [passed for passed, *_ in real_findings(summary)] == [True, True]
+
+
+def test_prices_that_follow_demand_and_an_elasticity_that_changed_fail_them(tmp_path):
+    table = sales()
+    follows = table.groupby("product").units_sold.transform(lambda units: (units + 1).shift().bfill() / units.mean())
+    table["price"] *= follows**0.1
+    swing = table.price / table.groupby("product").price.transform("mean")
+    table["units_sold"] = (table.units_sold * swing ** (1.5 * (table.time_period >= 20))).round()
+    summary = trainer.validate(table, output_dir=tmp_path, validate=ValidateConfig(repeats=1))
+    assert [passed for passed, *_ in real_findings(summary)] == [False, False]
+
+
 def test_a_stopped_command_resumes_and_says_what_it_cannot_see(checked, tmp_path, monkeypatch, capsys):
     command = ["validate", f"data.path={checked.sales}", f"output_dir={tmp_path}", "validate.repeats=2"]
     command += ["experiments=tests.csv", "warm_start=earlier", "export.format=csv"]
@@ -50,7 +69,7 @@ def test_a_stopped_command_resumes_and_says_what_it_cannot_see(checked, tmp_path
 
     monkeypatch.setattr(verb, "run_job", stopping_once)
     assert (main(command), main(command)) == (75, 0)
-    assert np.sign(resumed).tolist() == [0, 1, 0]
+    assert np.sign(resumed).tolist() == [0, 1, 0, 0, 0, 0]
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "validation.csv"), checked.rows, check_dtype=False)
     said = capsys.readouterr().out
     assert f"held {checked.summary['coverage']:.1%} of 96" in said and "epoch" not in said

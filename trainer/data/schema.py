@@ -34,6 +34,7 @@ class Survey:
     crossed: list[str]  # ids and attributes that pool series across the hierarchy
     tested: bool  # the fit has experiments
     warnings: list[str]
+    jumps: list[str] = field(default_factory=list)  # the terms that the table's large steps in price call for
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from trainer.inference.shared.step import Shared, factorise, initial_shared
 from trainer.inference.svi import Engine
 from trainer.models.absence import WEEK
 from trainer.models.observations import Observations
+from trainer.models.pricing.breaks import Kind, restated
 from trainer.models.prior import FIXED, Spreads
 from trainer.models.terms.base import Term
 from trainer.posterior.fitted import Fitted
@@ -52,6 +53,8 @@ def cold_start(fitted: Fitted, history: Source, reading: ReadOptions, seed: int)
         if not is_new.any():
             return None
         anchors = Anchors(fitted)
+        if fitted.breaks is not None:
+            panel = restated(panel, fitted.breaks.of(fitted.breaks.kind == Kind.RESCALING))
         anchor = anchors.match(panel.series)
         observations, slots = _observe(anchors, panel, anchor, is_new)
         summary = own_summary(observations)
@@ -166,9 +169,10 @@ def _frozen_shared(
 def _observe(anchors: Anchors, panel: Panel, anchor: Indices, is_new: Mask) -> tuple[Observations, Indices]:
     """The history on slots of its own, counted from 0, with anchors for groups; and the run's slot for each."""
     fitted = anchors.fitted
+    survey = fitted.schema.survey and replace(fitted.schema.survey, crossed=[])  # the anchors hold those effects
     model, schema, facts = (
-        replace(fitted.model, crossed=()),
-        replace(panel.schema, survey=fitted.schema.survey),
+        fitted.model,
+        replace(panel.schema, survey=survey),
         panel.facts,
     )
     tree = build_tree(table_of({"anchor": from_numpy(anchor)}, len(anchor)), ["anchor"])

@@ -148,12 +148,21 @@ class Forecaster:
         if unseen.any():
             anchor = member[unseen] - self.lookup.with_data
             usual[unseen] = self.lookup.anchors.usual_log_price(anchor, requests.log_price[unseen])
-        return requests.log_price, usual
+        return requests.log_price + self._splice(member, requests.slot), usual
+
+    def _splice(self, member: Indices, slot: Indices) -> Floats | float:
+        """A row from before a break in its series' price is asked about in the prices of its time."""
+        return 0.0 if self.fitted.breaks is None else self.fitted.breaks.splice(member, slot)
 
     def _plan(self, requests: Requests) -> Plan:
         member, regular = self.lookup.match(requests.keys), requests.log_regular_price
         log_price = self._prices(requests, member, self.lookup.facts(member))[0]
-        return Plan(member, requests.slot, log_price, np.full(len(member), np.nan) if regular is None else regular)
+        return Plan(
+            member,
+            requests.slot,
+            log_price,
+            np.full(len(member), np.nan) if regular is None else regular + self._splice(member, requests.slot),
+        )
 
     def _inputs(self, read: Callable[[], Iterator[Requests]], cuts: Cuts | None) -> Iterator[Batch]:
         """What each row says by itself."""
@@ -163,7 +172,9 @@ class Forecaster:
             facts, rows = self.lookup.facts(member), slice(done, done := done + len(member))
             own_cuts = cuts and Cuts._make(part[rows] for part in cuts)
             log_price, usual = self._prices(requests, member, facts)
-            yield requests, member, facts, Inputs(requests.slot, log_price, usual, requests.covariates, cuts=own_cuts)
+            jumps = None if self.fitted.breaks is None else self.fitted.breaks.columns(member, requests.slot)
+            inputs = Inputs(requests.slot, log_price, usual, requests.covariates, cuts=own_cuts, jumps=jumps)
+            yield requests, member, facts, inputs
 
     def _other_prices(
         self, batches: Iterator[Batch]

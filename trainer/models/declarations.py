@@ -135,6 +135,8 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
         terms += (
             [price.history_bias(schema.calendar, terms[1].spreads)] if schema.survey and schema.survey.tested else []
         )
+    if schema.survey and schema.survey.jumps:
+        terms += [term for term in price.jumps(terms[1].spreads) if term.name in schema.survey.jumps]
     states = [dynamics.shocks()] if config.shocks else []
     if config.level and config.level_every is not None:
         terms.append(random_walk(schema.calendar, config.level_every, depth))

@@ -16,6 +16,7 @@ from trainer.models.crossing import Crossing
 from trainer.models.evidence import Evidence
 from trainer.models.experiments import Tested
 from trainer.models.model import Model
+from trainer.models.pricing.breaks import Breaks
 from trainer.models.pricing.first_stage import FirstStage, Priced
 from trainer.models.pricing.promotions import cuts_of, dip_periods, regular_prices, window_of
 from trainer.models.pricing.rivals import RivalPrices, own_prices
@@ -60,6 +61,7 @@ class Observations:
     closed: Mask | None = None  # group x slot: nothing sold, and not by chance
     first_stage: FirstStage | None = None
     experiments: Tested | None = None  # `evidence` holds those of series
+    breaks: Breaks | None = None  # the panel's prices are already spliced
     chain: Floats | None = None  # group x slot x column: the means that `Model.fill_distances` takes
 
     @property
@@ -126,6 +128,8 @@ class Observations:
         if self.model.config.elasticity_drift and rows.log_price is not None:
             regular = rows.log_price if rows.log_regular_price is None else rows.log_regular_price
             inputs = replace(inputs, price_swing=_detrended(regular, rows.slot, counts))
+        if self.breaks is not None:
+            inputs = replace(inputs, jumps=self.breaks.columns(rows.series, rows.slot))
         if self.evidence is not None:
             inputs = replace(inputs, tested=self.evidence.tested[rows.series])
         return rows, inputs, counts, absence

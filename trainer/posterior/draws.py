@@ -15,10 +15,10 @@ from trainer.config import ReadOptions
 from trainer.data.arrow import from_numpy, from_texts, table_of
 from trainer.data.formats.sources import Source
 from trainer.data.hierarchy import build_tree
-from trainer.models.crossing import averager
 from trainer.data.ids import match
 from trainer.data.query_tables import read_keyed
 from trainer.errors import InputError
+from trainer.models.crossing import averager
 from trainer.models.prior import in_user_units
 from trainer.posterior import joint_samples
 from trainer.posterior.fitted import Fitted
@@ -92,7 +92,10 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
     for path in fitted.crossing_levels if of_groups else ():
         level = build_tree(fitted.series, path)
         nodes, node = np.unique(level.group[members[-1]], return_inverse=True)
-        groups[path[-1]], of_groups[path[-1]] = [level.labels[-1][at] for at in nodes], elasticities[-1] @ averager(node).T
+        groups[path[-1]], of_groups[path[-1]] = (
+            [level.labels[-1][at] for at in nodes],
+            elasticities[-1] @ averager(node).T,
+        )
     return Draws(
         series=fitted.series.take(from_numpy(members[-1])) if fitted.series.num_columns else fitted.series,
         terms=tuple(model.columns[at] for at in np.flatnonzero(model.shown)),

@@ -73,6 +73,8 @@ class Exporter:
             files.write_arrays(folder / "rivals.npz", observations.rivals)
         if observations.panel.series.num_columns:
             write_table(observations.panel.series, folder / "series")
+        if observations.breaks is not None:
+            files.write_arrays(folder / "breaks.npz", observations.breaks)
         if markets is not None:
             files.write_arrays(folder / rivalry.FILE, markets.rivalry)
 

@@ -20,6 +20,7 @@ from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
 from trainer.models.declarations import build_model
 from trainer.models.model import Model
+from trainer.models.pricing.breaks import Breaks
 from trainer.models.pricing.rivals import RivalPrices
 from trainer.models.prior import Prior, build_prior
 from trainer.posterior.markets import rivalry
@@ -91,6 +92,11 @@ class Fitted:
     def rivals(self) -> RivalPrices | None:
         path = self.folder / "rivals.npz"
         return RivalPrices(**files.read_arrays(path)) if path.exists() else None
+
+    @cached_property
+    def breaks(self) -> Breaks | None:
+        path = self.folder / "breaks.npz"
+        return Breaks(**files.read_arrays(path)) if path.exists() else None
 
     @property
     def crossing_levels(self) -> list[list[str]]:

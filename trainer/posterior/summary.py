@@ -22,6 +22,8 @@ MEANINGS = {
     Flag.SUBTOTAL: "are sums of other series, so they were fitted without a say in the estimates of the rest",
     Flag.PRICE_OUTLIER: "have a price far from all their others, perhaps mistyped, that decides their elasticity",
     Flag.UNITS_OUTLIER: "have a row with far more units than all their others, perhaps mistyped, which was left out",
+    Flag.PRICE_BREAK: "have a large step in price that sales did not answer as usual, as with a new pack, so it is no price test",
+    Flag.CLEARANCE: "ended with markdowns as they ran out, which say nothing of their elasticity, and price leaves them alone",
     Flag.WEAK_INSTRUMENT: "have prices that their instruments hardly move, so their elasticity is mostly borrowed",
     Flag.LAUNCHED: "began with more zeros than their later sales explain, so those rows were left out",
     Flag.DORMANT: "have stopped selling, so their last zeros were left out and forecasts are of a possible return",

@@ -21,7 +21,10 @@ from trainer.models.declarations import build_model, declaration
 from trainer.models.evidence import Evidence
 from trainer.models.experiments import read_experiments
 from trainer.models.holiday_dates import with_holidays
+from trainer.models.model import Model
 from trainer.models.observations import Observations
+from trainer.models.pricing.break_search import find_breaks, rescaling_warnings
+from trainer.models.pricing.breaks import Breaks, restated
 from trainer.models.pricing.first_stage import fit_first_stage
 from trainer.models.pricing.survey import survey
 from trainer.models.terms.level import beside_inflation
@@ -144,19 +147,30 @@ def observe(job: Job, panel: Panel, cluster: Cluster) -> Observations:
     with cluster.together():
         panel = replace(panel, schema=with_holidays(panel.schema, job.model.holidays))
         model = build_model(job.model, panel.schema)
+    breaks = None
     if job.surveyed:
-        config, found = survey(model, panel, job.experiments is not None, cluster.total)
-        audit = replace(panel.audit, warnings=(*panel.audit.warnings, *found.warnings))
-        panel = replace(panel, schema=replace(panel.schema, survey=found), audit=audit)
-        model = build_model(replace(config, likelihood=job.model.likelihood), panel.schema)
+        panel, model, breaks = _surveyed(job, panel, model, cluster)
     with cluster.together():
-        observations = Observations(model, panel, build_tree(panel.series, list(model.levels)))
+        observations = Observations(model, panel, build_tree(panel.series, list(model.levels)), breaks=breaks)
         check_names(observations)
         if job.experiments is not None:
             tested = read_experiments(job.experiments, job.reading, model, panel, observations.tree)
             evidence = Evidence.of(tested.series, observations.tree, panel.schema.columns.series)
             observations = replace(observations, experiments=tested, evidence=evidence)
     return observations
+
+
+def _surveyed(job: Job, panel: Panel, model: Model, cluster: Cluster) -> tuple[Panel, Model, Breaks | None]:
+    """The panel and its model, once the prices have been looked at."""
+    breaks, calendar, warnings = None, panel.schema.calendar, []
+    if model.dynamics and model.elasticity is not None and calendar is not None:
+        breaks = find_breaks(panel, cluster.gather)
+        panel, warnings = restated(panel, breaks), rescaling_warnings(breaks, calendar)
+    config, found = survey(model, panel, job.experiments is not None, cluster.total)
+    schema = replace(panel.schema, survey=replace(found, jumps=breaks.terms if breaks else []))
+    audit = replace(panel.audit, warnings=(*panel.audit.warnings, *warnings, *found.warnings))
+    model = build_model(replace(config, likelihood=job.model.likelihood), schema)
+    return replace(panel, schema=schema, audit=audit), model, breaks if breaks and len(breaks.slot) else None
 
 
 def with_other_prices(observations: Observations, cluster: Cluster) -> Observations:

@@ -52,11 +52,12 @@ def test_uncertainty_grows_with_the_horizon(chain, shops, predict):
     assert 0.85 < found.covered.mean() < 0.95
 
 
-def test_a_cut_is_forecast_with_what_period_effects_absorbed(chain, predict):
+def test_a_cut_in_all_stores_is_forecast_with_the_chains_elasticity(chain, predict):
     rows = chain.future[chain.future.category == "c0"]
     change = np.log(predict(chain, rows.assign(price=0.9 * rows.price))["mean"] / predict(chain, rows)["mean"])
-    assert change.mean() / np.log(0.9) < chain.run.table("series").to_pandas().elasticity.mean() - 0.15
-    assert change.mean() / np.log(0.9) == pytest.approx(-2.9, abs=0.2)  # nine tenths of price moves are common
+    elasticity = chain.run.elasticities("category").set_index("group").elasticity["c0"]
+    assert change.mean() / np.log(0.9) == pytest.approx(elasticity, abs=0.05)
+    assert elasticity == pytest.approx(-3, abs=0.2)
 
 
 def test_rival_prices_come_from_the_rows_and_a_rival_counts_once(chain, predict):

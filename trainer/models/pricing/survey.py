@@ -1,6 +1,6 @@
 """A first look at a table's prices, which settles the options that were left open: promotions, and chains."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -9,7 +9,7 @@ import numpy as np
 from trainer.array_types import Floats, Indices
 from trainer.config import ModelConfig
 from trainer.data.hierarchy import build_tree
-from trainer.data.panel import Panel, Rows
+from trainer.data.panel import Panel
 from trainer.data.schema import Survey
 from trainer.errors import InputError
 from trainer.models import options
@@ -152,5 +152,3 @@ def _cut_sums(panel: Panel) -> Floats:
 def _stride(panel: Panel) -> int:
     """Every so many series, or keys, are looked at."""
     return -(-panel.audit.rows_used // SURVEYED_ROWS)
-
-

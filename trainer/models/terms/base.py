@@ -21,6 +21,7 @@ class Inputs:
     cuts: Cuts | None = None  # None: no promotion
     controls: Floats | None = None  # see `FirstStage.columns`; None: the price is set without regard to demand
     price_swing: Floats | None = None  # the regular log price less its series' straight trend; None in forecasts
+    jumps: Floats | None = None  # see `Breaks.columns`; None: the series' price takes no large step after the row
     tested: Mask | None = None  # whether an experiment is about the row's series
 
 

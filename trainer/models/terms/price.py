@@ -15,7 +15,9 @@ CROSS_ELASTICITY = "cross_elasticity"
 PRICE = "price"
 PROMOTION, DIP, CONTROL = "promotion_gap", "promotion_dip", "price_control"
 CROSS_GAP, DRIFT, BIAS = "cross_promotion_gap", "elasticity_drift", "history_bias"
+STEP, BREAK = "price_step", "price_break"
 
+BREAK_SD = 1.5  # a new pack gives -1, a new currency 0, and a clearance anything
 YEARS_AHEAD = 0.25  # an elasticity is that of the middle of the next half year
 YEARLY_DRIFT, USUAL_BIAS = 0.1, 0.1  # prior medians of their spreads
 
@@ -61,6 +63,19 @@ def history_bias(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
         return _past_prices(inputs, calendar) * (0 if inputs.tested is None else inputs.tested[:, None])
 
     return _beside_elasticity(Term(BIAS, (BIAS,), 0.0, 0.0, _like(spreads, USUAL_BIAS), by_row=columns))
+
+
+def jumps(spreads: tuple[Spread, ...]) -> list[Term]:
+    """How far a series' level jumps with a large step in its price, for each unit of that step; see `pricing.breaks`."""
+
+    def columns(part: int) -> Callable[[Inputs], Floats]:
+        return lambda inputs: np.zeros((len(inputs.slot), 1)) if inputs.jumps is None else inputs.jumps[:, [part]]
+
+    priors = {STEP: _like(spreads, USUAL_BIAS), BREAK: unpooled(Spread(BREAK_SD, learned=False), len(spreads) - 1)}
+    return [
+        _beside_elasticity(Term(name, (name,), 0.0, 0.0, priors[name], by_row=columns(part)))
+        for part, name in enumerate(priors)
+    ]
 
 
 def _past_prices(inputs: Inputs, calendar: Calendar) -> Floats:

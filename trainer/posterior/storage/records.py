@@ -13,9 +13,10 @@ from trainer.models import absence
 from trainer.models.dynamics import DISPERSION
 from trainer.models.model import Model
 from trainer.models.observations import Observations
+from trainer.models.pricing.breaks import Breaks, Kind
 from trainer.models.pricing.first_stage import WEAK_F
 from trainer.models.prior import FIXED, Prior, build_prior
-from trainer.models.terms.price import CONTROL
+from trainer.models.terms.price import CONTROL, STEP
 from trainer.posterior.intervals import summarise
 from trainer.posterior.sale_rates import more_sales
 from trainer.posterior.storage.data_summary import OwnSummary
@@ -24,6 +25,7 @@ from trainer.posterior.storage.states import Joint, joint_of, with_states
 COLLINEAR = 2e-3  # of the price's variation, the share left by the other columns below which it says nothing
 
 FAR_PRICE = np.log(8)  # from a series' usual log price
+PLAIN_JUMP, SMALL_JUMP = 3.0, 0.5  # in sds, and as an elasticity
 OUTLIER_SHARE = 0.3  # of a series' variation in log price, which a far price makes up alone
 
 
@@ -44,6 +46,8 @@ class Flag(enum.IntFlag):
     DORMANT = enum.auto()
     WEAK_INSTRUMENT = enum.auto()
     UNITS_OUTLIER = enum.auto()
+    PRICE_BREAK = enum.auto()
+    CLEARANCE = enum.auto()
 
     @property
     def label(self) -> str:
@@ -125,8 +129,18 @@ class Recorder:
             raised[Flag.PRICE_OUTLIER] = outlier = self._has_outlier(records)
             # Such a row is a spike in one epoch and a price test in the next. The flag that names the cause is enough.
             raised[Flag.NOT_CONVERGED] = (posterior.unsettled & ~outlier) | (not self.result.converged)
+        if self.observations.breaks is not None:
+            raised |= self._break_flags(records, self.observations.breaks)
         records["flags"] = sum(flag * applies for flag, applies in raised.items())
         return records
+
+    def _break_flags(self, records: Records, breaks: Breaks) -> dict[Flag, Mask]:
+        """A step that stayed in the price is a break if the level plainly jumped with it."""
+        has = {kind: np.isin(records["index"], breaks.series[breaks.kind == kind]) for kind in Kind}
+        if (span := self.observations.model.span(STEP)) is not None:
+            jump, variance = records["mean"][:, span.start], records["covariance"][:, span.start, span.start]
+            has[Kind.BREAK] |= has[Kind.STEP] & (np.abs(jump) > np.maximum(PLAIN_JUMP * np.sqrt(variance), SMALL_JUMP))
+        return {Flag.PRICE_BREAK: has[Kind.BREAK], Flag.CLEARANCE: has[Kind.CLEARANCE]}
 
     def _has_outlier(self, records: Records) -> Mask:
         usual = records["mean_log_price"]

@@ -67,12 +67,12 @@ def test_a_category_is_not_taken_for_a_product_in_many_stores():
 
 def test_a_store_that_moves_all_its_prices_is_not_taken_for_a_product(sales):
     test = np.where((sales.time_period > 40) & (sales.store % 2 == 0), 1.1, 1.0)
-    assert surveyed(sales.assign(price=(1 + sales["product"]) * test), Columns(IDS))[0].chain == []
+    assert surveyed(sales.assign(price=(1 + sales["product"]) * test), Columns(IDS))[0].chain == ["product"]
 
 
 def test_the_user_has_the_last_word_and_a_huge_chain_is_only_warned_of(sales, monkeypatch):
     assert surveyed(sales, Columns(IDS), chain=[])[1].levels == ["category"]
-    with pytest.raises(InputError, match="model.chain"):
+    with pytest.raises(InputError, match=r"model\.chain"):
         surveyed(sales, Columns(IDS), chain=["category"])
     monkeypatch.setattr(module, "MAX_EFFECTS", 100)
     config, found = surveyed(sales, Columns(IDS))

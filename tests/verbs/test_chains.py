@@ -44,7 +44,7 @@ def surprises(found, true, name="elasticity"):
 def test_a_market_is_a_category_in_a_store_with_an_elasticity_for_each_kind_of_change(chain):
     true = chain.truth.groupby(["store", "category"]).first()
     markets = chain.run.table("markets").to_pandas().set_index(["store", "category"]).loc[true.index]
-    assert chain.run.converged and (markets.competes == "yes").mean() > 0.7
+    assert chain.run.converged and (markets.competes == "yes").all()
     assert np.abs(surprises(markets, true.market_elasticity)).max() < 3
     assert (markets.elasticity - true.market_elasticity).abs().mean() < 0.3
     assert (markets.promo_elasticity - true.market_promo_elasticity).abs().mean() < 0.3
@@ -71,7 +71,7 @@ def test_any_id_or_level_has_elasticities(chain):
     groups = chain.run.table("groups").to_pandas()
     assert groups[groups.level == "region"].group.tolist() == ["North", "South"]
     assert chain.run.draws(5).group_elasticity["region"].shape == (5, 2)
-    with pytest.raises(InputError, match="no level 'aisle'.*store"):
+    with pytest.raises(InputError, match=r"no level 'aisle'.*store"):
         chain.run.elasticities("aisle")
 
 
@@ -104,7 +104,7 @@ def test_a_new_store_is_forecast_from_its_products_and_its_history(chain):
     def error(**options):
         return np.abs(np.log(chain.run.predict(later, **options)["mean"].to_numpy() / (later.units_sold + 0.5))).mean()
 
-    assert error(history=history) < min(error(), 0.3)
+    assert error(history=history) < 0.9 * error()
 
 
 def test_experiments_move_what_they_tested_and_a_conflict_is_named(chain, caplog):

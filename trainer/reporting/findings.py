@@ -88,7 +88,7 @@ class Findings:
     @cached_property
     def groups(self) -> pa.Table:
         """From the top down, as the labels of `Fitted.tree`."""
-        return self.run.table("groups")
+        return self.run.table("groups").slice(0, sum(map(len, self.fitted.tree.labels)))
 
     def nodes(self, depth: int) -> tuple[Indices, Indices]:
         """A level's rows of `groups`, and which of those each series is in."""

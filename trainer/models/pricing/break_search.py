@@ -42,8 +42,9 @@ def find_breaks(panel: Panel, gather: Gather) -> Breaks:
 def rescaling_warnings(breaks: Breaks, calendar: Calendar) -> list[str]:
     own = breaks.of(breaks.kind == Kind.RESCALING)
     return [
-        f"From {time} on, most prices are {np.exp(size):.3g} times what they were, and sales did not answer. That is "
-        "taken for a new currency or unit: earlier prices are restated in it, and so are the results."
+        f"From {str(time).removesuffix(' 00:00:00')} on, most prices are {np.exp(size):.3g} times what they were, "
+        "and sales did not answer. That is taken for a new currency or unit: earlier prices are restated in it, and "
+        "so are the results."
         for time, size in zip(calendar.times(own.slot).to_pylist(), own.size, strict=True)
     ]
 
@@ -108,7 +109,7 @@ def _markdowns(rows: Rows, calendar: Calendar) -> Breaks:
     _, first, owner = np.unique(member[at], return_index=True, return_inverse=True)
     before, after = _windows(rows, at[first])
     cut = np.nanmean(np.append(_prices(rows), np.nan)[after], axis=1) - _prices(rows)[at[first] - 1]
-    unmoved = _log_ratio(rows, before, after) < SAME_UNITS * cut
+    unmoved = (_log_ratio(rows, before, after) < SAME_UNITS * cut) & ((after >= 0).sum(axis=1) >= FEWEST)
     cleared = (unmoved | (last_sale[member[at[first]]] < calendar.length - gone))[owner]
     return Breaks(rows.series[at], rows.slot[at], size, np.where(cleared, Kind.CLEARANCE, Kind.STEP))
 

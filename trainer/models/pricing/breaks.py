@@ -2,10 +2,10 @@
 
 One such step can outweigh all real changes. So the series' level may jump with it, by a coefficient of the model:
 
-- A step that shoppers may have met stays in the price. The jump's spread is learned, so where such steps sell as the other
-  changes do, it stays small and they count in full.
-- A step that plainly is no price test is spliced out, as in a price index: earlier prices are restated at today's level.
-  The jump then has a wide prior, and none is needed where all prices changed their unit.
+- A step that shoppers may have met stays in the price. The jump's spread is learned, so where such steps sell as the
+  other changes do, it stays small and they count in full.
+- A step that plainly is no price test is spliced out, as in a price index: earlier prices are restated at today's
+  level. The jump then has a wide prior, and none is needed where all prices changed their unit.
 """
 
 import enum

@@ -66,7 +66,7 @@ def history_bias(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
 
 
 def jumps(spreads: tuple[Spread, ...]) -> list[Term]:
-    """How far a series' level jumps with a large step in its price, for each unit of that step; see `pricing.breaks`."""
+    """How far a series' level jumps with a large step in its price, over that step; see `pricing.breaks`."""
 
     def columns(part: int) -> Callable[[Inputs], Floats]:
         return lambda inputs: np.zeros((len(inputs.slot), 1)) if inputs.jumps is None else inputs.jumps[:, [part]]

@@ -117,7 +117,9 @@ def estimate_markets(
         shared_sd[several], group_sd[several], of_market[several] = found.shared_sd, found.group_sd, found.group
         declared = bool(observations.panel.schema.columns.market)
         own, cuts = (Moments(*np.array(each)[:, several]) for each in (products, promoted))
-        verdict[several] = Verdict.DECLARED if declared else _verdicts(found, own, cuts)
+        verdict[several] = (
+            Verdict.DECLARED if declared else _verdicts(found, own, cuts, bool(observations.model.config.chain))
+        )
 
     rivalry = _rivalry(layout, sums, units, lasting, verdict, shared_sd, of_market, group_sd)
     columns = _columns(layout, rivalry)
@@ -228,8 +230,11 @@ def _usual_growth(sums: MarketSums, bend: float) -> Floats:
     return (growth * seen).sum(axis=1, dtype=np.float64) / np.maximum(seen.sum(axis=1), 1)
 
 
-def _verdicts(found: MarketPosterior, products: Moments, promoted: Moments) -> Indices:
-    """When groups as a whole clearly compete, for lasting changes or for cuts, less evidence is asked of each."""
+def _verdicts(found: MarketPosterior, products: Moments, promoted: Moments, chain: bool) -> Indices:
+    """When groups as a whole clearly compete, for lasting changes or for cuts, less evidence is asked of each.
+
+    A category in one of a chain's stores then needs none of its own.
+    """
 
     def gap(market: Floats, own: Moments) -> Moments:
         scale = -np.minimum(own.mean, WEAKEST_RESPONSE)
@@ -247,7 +252,8 @@ def _verdicts(found: MarketPosterior, products: Moments, promoted: Moments) -> I
         or np.median(of_cuts.mean - np.maximum(SURE * of_cuts.sd, SLIGHT)) > 0
     )
     informed = found.lasting[:, 1] < LASTING_PRIOR[1] / 2  # or the gap would be between the products and a prior
-    competes = (taken > np.maximum((1.0 if clear else SURE) * sd, SLIGHT)) & (products.mean < WEAKEST_RESPONSE)
+    competes = (taken > np.maximum((1.0 if clear else SURE) * sd, SLIGHT)) | (chain and clear)
+    competes &= products.mean < WEAKEST_RESPONSE
     return np.select(
         [competes & (informed | clear), taken + 2 * sd < SMALL], [Verdict.YES, Verdict.NO], Verdict.UNKNOWN
     )

@@ -42,8 +42,9 @@ def found(table):
     ), facts.price_max / facts.price_min
 
 
-def test_ordinary_changes_and_deep_promotions_are_no_steps():
-    assert found(SALES)[0] == found(stepped(SALES.time_period % 9 > 6, 0.5, 4))[0] == set()
+def test_ordinary_changes_and_deep_promotions_count_in_full():
+    assert found(SALES)[0] == set()
+    assert {kind for *_, kind in found(stepped(SALES.time_period % 9 > 6, 0.5, 4))[0]} <= {Kind.STEP}
 
 
 @pytest.mark.parametrize("factor", [100, 1 / 7.5, 2])

@@ -120,7 +120,8 @@ def test_experiments_move_what_they_tested_and_a_conflict_is_named(chain, caplog
         run = trainer.fit(chain.sales, columns=COLUMNS, experiments=tests)
     after, markets = run.elasticities().set_index(IDS).elasticity, run.table("markets").to_pandas()
     assert after[:, 0].mean() == pytest.approx(measured, abs=0.3)
-    assert (after - before).drop(0, level="product").abs().mean() < 0.2
+    elsewhere = run.elasticities().query("category != 0").set_index(IDS)
+    assert ((elsewhere.elasticity - before[elsewhere.index]).abs() < 1.5 * elsewhere.elasticity_sd).all()
     assert markets[markets.category == 3].elasticity.mean() == pytest.approx(-0.1, abs=0.2)
     assert "The experiment on product=0 conflicts with history" in caplog.text
     assert run.summary["experiments"] == 2

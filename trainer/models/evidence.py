@@ -10,6 +10,7 @@ from trainer.array_types import Floats, Indices, Mask
 from trainer.data.hierarchy import Tree
 
 CONFLICT = 3.0  # sds between an experiment and history
+USUAL_GAP = 0.25  # the prior sd of drift and bias together, over three levels
 ACROSS = -1  # the depth of an experiment that is about no node of the hierarchy
 
 
@@ -68,8 +69,11 @@ def depth_of(named: tuple[str, ...], tree: Tree) -> int:
 
 
 def conflict_warnings(experiments: Experiments, history: Floats, variance: Floats) -> list[str]:
-    """`history` is what the sales alone say of each experiment's subject, with this variance."""
-    surprise = np.abs(experiments.value - history) / np.sqrt(experiments.error**2 + variance)
+    """`history` is the fitted response to past prices of each experiment's subject, with this variance.
+
+    Where the sales are unsure, it has already given way to the experiment. So its variance excuses only a usual gap.
+    """
+    surprise = np.abs(experiments.value - history) / np.sqrt(experiments.error**2 + np.minimum(variance, USUAL_GAP**2))
     if not (count := np.count_nonzero(surprise > CONFLICT)):
         return []
     at, others = surprise.argmax(), f" So do {count - 1:,} more." if count > 1 else ""

@@ -10,7 +10,7 @@ from trainer.models.evidence import conflict_warnings
 from trainer.models.model import Model
 from trainer.models.observations import Observations
 from trainer.models.pricing.promotions import dips_and_bumps, shows_cuts, window_of
-from trainer.models.terms.price import BIAS, DIP, ELASTICITY, PROMOTION
+from trainer.models.terms.price import BIAS, DIP, DRIFT, ELASTICITY, PROMOTION
 from trainer.posterior.averages import average
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.storage.data_summary import Sample
@@ -38,6 +38,8 @@ def conflicts(observations: Observations, fitted: Fitted) -> list[str]:
     if observations.experiments is None or not len((tested := observations.experiments.series).value):
         return []
     contrast = 1.0 * np.isin(fitted.model.columns, [ELASTICITY, BIAS])
+    if (span := fitted.model.span(DRIFT)) is not None:
+        contrast[span] = fitted.model.to_user()[span.stop - 1, span]
     weights = (sparse.diags_array(1 / tested.members.sum(axis=1)) @ tested.members).tocsr()
     return conflict_warnings(tested, *average(fitted, weights, contrast))
 

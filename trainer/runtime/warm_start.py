@@ -28,10 +28,12 @@ def warm_parameters(run: Run, observations: Observations) -> Callable[[Engine], 
         ("model", earlier.model.config.name, model.config.name),
         ("likelihood", earlier.model.likelihood.name, model.likelihood.name),
         ("data.columns.series", earlier.schema.columns.series, ids),
-        ("data.columns.hierarchy", list(earlier.model.levels), list(model.levels)),
+        ("data.columns.hierarchy", earlier.schema.columns.hierarchy, observations.panel.schema.columns.hierarchy),
     ):
         if old != new:
             raise InputError(f"warm_start={run.path} has {what} {old}, and this fit has {new}. Remove warm_start.")
+    if earlier.model.levels != model.levels:  # only one of the two was found to be a chain, so no group carries over
+        return lambda engine: engine.start()
     return lambda engine: _start(engine, earlier, observations)
 
 

@@ -18,6 +18,7 @@ CROSS_GAP, DRIFT, BIAS = "cross_promotion_gap", "elasticity_drift", "history_bia
 STEP, BREAK = "price_step", "price_break"
 
 BREAK_SD = 1.5  # a new pack gives -1, a new currency 0, and a clearance anything
+MOST_DRIFT = 0.4  # more, and one surprising experiment would cut all other series loose from their history
 YEARS_AHEAD = 0.25  # an elasticity is that of the middle of the next half year
 YEARLY_DRIFT, USUAL_BIAS = 0.1, 0.1  # prior medians of their spreads
 
@@ -49,7 +50,8 @@ def elasticity_drift(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
         return np.column_stack([line, _past_prices(inputs, calendar)]) * sizes
 
     names = (f"{DRIFT}=within", f"{DRIFT}=ahead")
-    return _beside_elasticity(Term(DRIFT, names, 0.0, 0.0, _like(spreads, YEARLY_DRIFT), tied=True, by_row=columns))
+    steps = _like(spreads, YEARLY_DRIFT, MOST_DRIFT)
+    return _beside_elasticity(Term(DRIFT, names, 0.0, 0.0, steps, tied=True, by_row=columns, to_user=np.diag(sizes)))
 
 
 def history_bias(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
@@ -85,9 +87,9 @@ def _past_prices(inputs: Inputs, calendar: Calendar) -> Floats:
     return (regular * (inputs.slot < calendar.length))[:, None]
 
 
-def _like(spreads: tuple[Spread, ...], median: float) -> tuple[Spread, ...]:
+def _like(spreads: tuple[Spread, ...], median: float, most: float = 1e30) -> tuple[Spread, ...]:
     """Learned at the levels at which the elasticity's own spread is."""
-    return tuple(Spread(median, bounds=(LEAST_SHARE * median, 1e30)) if each.learned else NO_SPREAD for each in spreads)
+    return tuple(Spread(median, bounds=(LEAST_SHARE * median, most)) if each.learned else NO_SPREAD for each in spreads)
 
 
 def _beside_elasticity(term: Term) -> Term:

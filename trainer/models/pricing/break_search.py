@@ -81,7 +81,10 @@ def _steps(rows: Rows) -> Breaks:
 
     # Promotions next to a step look like it too. The one that best divides the old prices from the new stands for all.
     middle = (_quantile(old, 0.5) + moved / 2)[:, None]
-    misplaced, kept = (old > middle).sum(axis=1) + (new < middle).sum(axis=1), np.flatnonzero(lasted)
+    misplaced = (old > middle).sum(axis=1) + (new < middle).sum(axis=1)
+    # A price that comes and goes has long spells too. So a step is clean, or divides the series' whole history.
+    clean = (misplaced == 0) & (shorter == NEIGHBOURS)
+    kept = np.flatnonzero(lasted & (clean | (np.sign(size) * _mean_shift(rows, at) > 0.75 * moved)))
     kind = 2 * rows.series[at[kept]].astype(np.int64) + (size[kept] > 0)
     run = np.cumsum((np.diff(at[kept], prepend=0) >= NEIGHBOURS) | (np.diff(kind, prepend=-1) != 0))
     order = np.lexsort((np.abs(np.abs(size) - moved)[kept], misplaced[kept], run))
@@ -93,7 +96,7 @@ def _steps(rows: Rows) -> Breaks:
 
 
 def _markdowns(rows: Rows, calendar: Calendar) -> Breaks:
-    """The last price changes of series that end with several cuts and no rise.
+    """The last price changes of series that end with several cuts and no rise, well below any price they had before.
 
     They are a clearance if the series then stopped selling, or if its sales did not rise.
     """
@@ -104,6 +107,13 @@ def _markdowns(rows: Rows, calendar: Calendar) -> Breaks:
     np.maximum.at(last_rise, member[at], at * (size > 0))
     final = (size < -MARKDOWN) & (at > last_rise[member[at]]) & (rows.slot[at] > last_sale[member[at]] - longest)
     final &= np.bincount(member[at], final)[member[at]] > 1
+    earlier, lowest = np.full((2, len(last_sale)), np.inf)
+    begun = np.full(len(last_sale), len(member))
+    np.minimum.at(begun, member[at[final]], at[final])
+    late = np.arange(len(member)) >= begun[member]
+    np.minimum.at(earlier, member[~late], _prices(rows)[~late])
+    np.minimum.at(lowest, member, _prices(rows))
+    final &= (earlier - lowest > 2 * MARKDOWN)[member[at]]
     at, size = at[final], size[final]
 
     _, first, owner = np.unique(member[at], return_index=True, return_inverse=True)
@@ -136,6 +146,14 @@ def _windows(rows: Rows, at: Indices) -> tuple[Indices, Indices]:
     inside: Mask = (near >= 0) & (near < len(rows.series))
     near = np.where(inside & (rows.series[near * inside] == rows.series[at, None]), near, -1)
     return near[:, :NEIGHBOURS], near[:, NEIGHBOURS:]
+
+
+def _mean_shift(rows: Rows, at: Indices) -> Floats:
+    """The mean log price from each of these rows on, less that of its series before."""
+    starts = np.append(np.flatnonzero(np.diff(rows.series, prepend=-1)), len(rows.series))
+    following, total = np.searchsorted(starts, at, "right"), np.append(0, np.cumsum(_prices(rows), dtype=np.float64))
+    first, end = starts[following - 1], starts[following]
+    return (total[end] - total[at]) / (end - at) - (total[at] - total[first]) / (at - first)
 
 
 def _log_ratio(rows: Rows, before: Indices, after: Indices) -> Floats:

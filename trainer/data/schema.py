@@ -35,6 +35,7 @@ class Survey:
     tested: bool  # the fit has experiments
     warnings: list[str]
     jumps: list[str] = field(default_factory=list)  # the terms that the table's large steps in price call for
+    contested: list[str] = field(default_factory=list)  # covariates, such as a display, that may draw on rivals
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from trainer.forecasting.series_lookup import BASES, SeriesLookup
 from trainer.models.dynamics import DISPERSION
 from trainer.models.likelihoods.quantiles import Levels, Mixture, Uncertain
 from trainer.models.pricing.promotions import Cuts
-from trainer.models.pricing.rivals import own_prices
+from trainer.models.pricing.rivals import own_values
 from trainer.models.terms.base import Inputs
 from trainer.posterior.fitted import Fitted
 
@@ -50,6 +50,8 @@ class Asked:
     place: Callable[[int], str]  # the file and row of a position, for messages
     market_shift: Floats  # of eta, by the prices of the row's market; see `market_response`
     market_variance: Floats
+    market_index: Floats
+    price: Floats
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Forecaster:
             if chains is not None:
                 measured = columns[:, model.distances[1]]
                 model.fill_distances(columns, chains.means(member, self._group(member), requests.slot, measured))
-            shift = market.shift(member, requests.slot, columns) if market else np.zeros((2, len(member)))
+            shift = market.shift(member, requests.slot, columns) if market else np.zeros((3, len(member)))
             yield Asked(
                 keys=requests.keys,
                 member=member,
@@ -94,6 +96,8 @@ class Forecaster:
                 place=requests.place,
                 market_shift=shift[0],
                 market_variance=shift[1],
+                market_index=shift[2],
+                price=np.exp(inputs.log_price, dtype=np.float64),
             )
         extrapolations.warn()
 
@@ -188,14 +192,14 @@ class Forecaster:
         for requests, member, _, inputs in batches:
             market = np.zeros_like(member) if fitted.rivals is None else self._market(requests.keys, member)
             counted, columns = (member < self.lookup.with_data) & (market >= 0), model.row_columns(inputs)
-            prices = own_prices(inputs.log_price - inputs.mean_log_price, inputs.cuts and inputs.cuts.now)
+            prices = own_values(inputs, fitted.schema)
             values = (prices, model.lasting_prices(columns)[1][:, 0], columns[:, model.distances[1]])
             parts.append([field[counted] for field in (member, market, requests.slot, *values)])
         if not parts:
             return None, None, None
         member, market, slot, prices, lasting, measured = map(np.concatenate, zip(*parts, strict=True))
         return (
-            AskedPrices(self._markets, *Sums.of_means(member, market, slot, prices)) if fitted.rivals else None,
+            AskedPrices.of(self._markets, member, market, slot, prices) if fitted.rivals else None,
             AskedChains(fitted, *Sums.of_means(member, self._group(member), slot, measured))
             if model.config.chain
             else None,

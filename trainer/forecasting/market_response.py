@@ -23,6 +23,7 @@ class Shift(NamedTuple):
 
     mean: Floats
     variance: Floats  # negative where knowing the rivals' prices removes a doubt
+    price_index: Floats  # the market's, which its elasticity multiplies
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class MarketResponse:
         """A rival without a row stands at its recent price."""
         rivalry, model, calendar = self.rivalry, self.fitted.model, self.fitted.schema.calendar
         assert calendar is not None and model.elasticity is not None
-        shift, known = Shift(*np.zeros((2, len(member)))), member < len(rivalry.market)
+        shift, known = Shift(*np.zeros((3, len(member)))), member < len(rivalry.market)
         rows = np.flatnonzero(known & rivalry.competes[rivalry.market[member * known]] & (slot >= calendar.length))
         if not len(rows):
             return shift
@@ -74,7 +75,7 @@ class MarketResponse:
             in_all = np.bincount(rivalry.market, rivalry.shares * responses.slope[:, columns].sum(axis=1)[group])
             mean -= np.where(absorbed, answer, in_all[market] * index)
             variance -= absorbed * doubt
-        shift.mean[rows], shift.variance[rows] = mean, variance
+        shift.mean[rows], shift.variance[rows], shift.price_index[rows] = mean, variance, index
         return shift
 
     @cached_property

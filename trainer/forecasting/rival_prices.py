@@ -10,6 +10,7 @@ import pyarrow as pa
 from trainer.array_types import Floats, Indices
 from trainer.data.ids import KeyIndex, match
 from trainer.data.limits import MAX_PERIODS
+from trainer.models.pricing.rivals import LEAST_WEIGHT, mean_of_rivals
 from trainer.posterior.fitted import Fitted
 
 RECENT_PERIODS = 8
@@ -35,7 +36,7 @@ class Markets:
         return np.where(market >= 0, market, len(self._recent[0]) + match(keys, keys, names))
 
     def background(self, market: Indices, slot: Indices) -> tuple[Floats, Floats]:
-        """How many series were on sale, and their mean centred log price and cut: in that period, or else lately."""
+        """The weight of the series on sale, and their mean `own_values`: in that period, or else lately."""
         rivals, (recent_count, recent_price) = self.fitted.rivals, self._recent
         assert rivals is not None
         seen = (market >= 0) & (market < len(recent_count))
@@ -44,7 +45,7 @@ class Markets:
         recorded = here[1] == slot
         count = np.where(recorded, rivals.count[here], recent_count[market]) * seen
         return count, np.where(
-            recorded[..., None], rivals.total[here] / np.maximum(count, 1)[..., None], recent_price[market]
+            recorded[..., None], rivals.total[here] / np.maximum(count, LEAST_WEIGHT)[..., None], recent_price[market]
         )
 
     @cached_property
@@ -53,7 +54,8 @@ class Markets:
         total, count = self.fitted.rivals.total, self.fitted.rivals.count
         recent = (count > 0) & (np.cumsum(count[:, ::-1] > 0, axis=1)[:, ::-1] <= RECENT_PERIODS)
         rows = (count * recent).sum(axis=1)
-        return np.round(rows / recent.sum(axis=1)), (total * recent[..., None]).sum(axis=1) / rows[:, None]
+        on_sale, means = rows / recent.sum(axis=1), (total * recent[..., None]).sum(axis=1) / rows[:, None]
+        return np.round(on_sale) if self.fitted.rivals.weight is None else on_sale, means
 
     @cached_property
     def _index(self) -> KeyIndex:
@@ -90,20 +92,25 @@ class Sums:
 
 @dataclass(frozen=True)
 class AskedPrices:
-    """Centred log prices and cuts."""
+    """Sums of the rows' weights, and then of their weighted `own_values`."""
 
     markets: Markets
     by_member: Sums
     by_market: Sums
 
+    @classmethod
+    def of(cls, markets: Markets, member: Indices, market: Indices, slot: Indices, values: Floats) -> Self:
+        assert markets.fitted.rivals is not None
+        weighted = markets.fitted.rivals.weights(member)[:, None] * np.column_stack([np.ones(len(values)), values])
+        return cls(markets, *Sums.of_means(member, market, slot, weighted))
+
     def index(self, member: Indices, market: Indices, slot: Indices) -> Floats:
         """A rival without a row stands at its market's background price."""
-        (own, rows), (total, asked) = self.by_member.at(member, slot), self.by_market.at(market, slot)
+        (own, rows), total = self.by_member.at(member, slot), self.by_market.at(market, slot)[0]
         on_sale, background = self.markets.background(market, slot)
-        absent = np.maximum(on_sale - asked, 0)
-        rivals = (asked + absent - (rows > 0))[:, None]
-        others = total - own / np.maximum(rows, 1)[:, None] + absent[:, None] * background
-        return (rivals > 0) * others / np.maximum(rivals, 1)
+        absent = np.maximum(on_sale - total[:, 0], 0)
+        others = total - own / np.maximum(rows, 1)[:, None]
+        return mean_of_rivals(others[:, 1:] + absent[:, None] * background, others[:, 0] + absent)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from trainer.models.terms.level import baseline, random_walk, trend
 MAX_COLUMNS = 600
 ELASTICITY_PRIOR = {"elasticity_mean": -2.0, "elasticity_sd": 1.0}  # at the top; `options` has its spreads
 CROSS_SPREAD = 0.25
-LOCAL_COVARIATES = 4  # the first numbers and flags, whose distance from the chain is fitted too
+LOCAL_COVARIATES = 4  # the first numbers and flags, whose distance from the chain and rivals' mean are fitted too
 SEASONAL_DAYS = 640  # with less, few weeks of the year are seen twice and a season cannot be told from a drift
 
 
@@ -126,6 +126,9 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
     terms += _price_terms(config, schema)
     covariates, seasons = _covariates(schema, depth), options.season_terms(config, schema, depth)
     terms += [*covariates, *options.interaction_terms(config, covariates, schema, depth), *seasons]
+    if schema.survey:
+        contested = [term for term in covariates if term.name in schema.survey.contested]
+        terms += price.rival_covariates(contested, _rival_spreads(config, depth))
     if config.chain and schema.survey:
         numbers = [term.name for term in covariates if len(term.columns) == 1][:LOCAL_COVARIATES]
         terms += [price.local(t, depth) for t in terms if t.name in (price.ELASTICITY, price.PROMOTION, *numbers)]
@@ -173,12 +176,15 @@ def _price_terms(config: ModelConfig, schema: Schema) -> list[Term]:
     depth, spreads = len(schema.levels), options.elasticity_spreads(config, tuple(schema.levels))
     terms = [price.elasticity(config.elasticity_mean, config.elasticity_sd, spreads)]
     if schema.markets:
-        # In a chain the rivals' prices carry a category's common moves, and categories answer those differently.
-        of_rivals = pooled(CROSS_SPREAD, depth) if config.chain else common(depth)
-        terms += price.rivals(of_rivals, cuts=bool(config.promotions and schema.survey))
+        terms += price.rivals(_rival_spreads(config, depth), cuts=bool(config.promotions and schema.survey))
     terms += price.promotion(depth) if config.promotions else []
     terms += price.control(depth) if schema.columns.instruments else []
     return terms
+
+
+def _rival_spreads(config: ModelConfig, depth: int) -> tuple[Spread, ...]:
+    """In a chain the rivals' prices carry a category's common moves, and categories answer those differently."""
+    return pooled(CROSS_SPREAD, depth) if config.chain else common(depth)
 
 
 def _covariates(schema: Schema, depth: int) -> list[Term]:

@@ -127,9 +127,15 @@ def _indices(model: Model, columns: Floats) -> Floats:
     return columns
 
 
+def own_columns(model: Model) -> Indices:
+    """Among the columns by row, those that a series' own plan sets. A market answers to their weighted means."""
+    own = [not _is_within_market(term) for term in model.terms if term.by_row for _ in term.columns]
+    return np.flatnonzero(own[: model.planned_columns])
+
+
 def _is_within_market(term: Term) -> bool:
     """A market has no rivals, and a store that departs from its chain is the best price test that it gets."""
-    return term.name in (price.CROSS_ELASTICITY, price.CROSS_GAP) or term.distance_of is not None
+    return term.of_rivals or term.distance_of is not None
 
 
 def _of_market(term: Term, depth: int, typical: float) -> Term:

@@ -19,7 +19,7 @@ from trainer.models.model import Model
 from trainer.models.pricing.breaks import Breaks
 from trainer.models.pricing.first_stage import FirstStage, Priced
 from trainer.models.pricing.promotions import cuts_of, dip_periods, regular_prices, window_of
-from trainer.models.pricing.rivals import RivalPrices, own_prices
+from trainer.models.pricing.rivals import RivalPrices, count_values, own_values, sales_weights
 from trainer.models.prior import build_prior
 from trainer.models.terms.base import Inputs
 from trainer.models.terms.price import CONTROL
@@ -106,7 +106,7 @@ class Observations:
         return replace(rows, log_regular_price=regular)
 
     def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
-        facts, rows, calendar = self.panel.facts, self.read(series), self.panel.schema.calendar
+        facts, rows = self.panel.facts, self.read(series)
         own = np.searchsorted(facts.index, series)
         counts, absence = facts.n_obs[own], None
         if self.model.dynamics:
@@ -117,14 +117,10 @@ class Observations:
             if dropped.any():
                 counts = np.add.reduceat(~dropped, np.cumsum(counts) - counts, dtype=counts.dtype)
                 rows = rows.of(~dropped)
-        centre = np.repeat(facts.mean_log_price[own].astype(np.float32), counts)
-        inputs = Inputs(rows.slot, rows.log_price, centre, rows.covariates)
-        cut = _cut(rows)
+        inputs = self._own_inputs(rows, own, counts)
         if self.rivals is not None and rows.log_price is not None:
-            prices = own_prices(rows.log_price - centre, cut)
-            inputs = replace(inputs, rivals=self.rivals.index(rows.series, rows.slot, prices))
-        if cut is not None and calendar is not None:
-            inputs = replace(inputs, cuts=cuts_of(rows.series, rows.slot, cut, dip_periods(calendar)))
+            values = own_values(inputs, self.panel.schema)
+            inputs = replace(inputs, rivals=self.rivals.index(rows.series, rows.slot, values))
         if self.model.config.elasticity_drift and rows.log_price is not None:
             regular = rows.log_price if rows.log_regular_price is None else rows.log_regular_price
             inputs = replace(inputs, price_swing=_detrended(regular, rows.slot, counts))
@@ -133,6 +129,13 @@ class Observations:
         if self.evidence is not None:
             inputs = replace(inputs, tested=self.evidence.tested[rows.series])
         return rows, inputs, counts, absence
+
+    def _own_inputs(self, rows: Rows, own: Indices, counts: Indices) -> Inputs:
+        """What rows say without those of other series."""
+        calendar, cut = self.panel.schema.calendar, _cut(rows)
+        centre = np.repeat(self.panel.facts.mean_log_price[own].astype(np.float32), counts)
+        cuts = None if cut is None or calendar is None else cuts_of(rows.series, rows.slot, cut, dip_periods(calendar))
+        return Inputs(rows.slot, rows.log_price, centre, rows.covariates, cuts=cuts)
 
     def _priced(self, rows: Rows, inputs: Inputs, counts: Indices) -> Priced:
         assert rows.log_price is not None
@@ -185,17 +188,19 @@ class Observations:
             add_by_slot(totals, self.tree.group[rows.series], rows.slot, self.slots, (~zero, surprise))
         return totals.reshape(2, -1, self.slots)
 
-    def rival_prices(self, chunks: Iterable[Indices]) -> RivalPrices:
-        """The totals over some of this process's series."""
-        market, facts = build_tree(self.panel.series, self.panel.schema.markets).group, self.panel.facts
-        sums = np.zeros((3, (market.max() + 1) * self.slots))
+    def rival_prices(self, chunks: Iterable[Indices], units: Floats | None = None) -> RivalPrices:
+        """The totals over some of this process's series. Given all series' usual `units`, rivals count by those."""
+        schema, facts = self.panel.schema, self.panel.facts
+        market = build_tree(self.panel.series, schema.markets).group
+        weight = None if units is None else sales_weights(market, units)
+        sums = np.zeros((1 + count_values(schema), (market.max() + 1) * self.slots))
         for series in chunks:
             rows, own = self.read(series), np.searchsorted(facts.index, series)
-            assert rows.log_price is not None
-            prices = own_prices(rows.log_price - np.repeat(facts.mean_log_price[own], facts.n_obs[own]), _cut(rows))
-            add_by_slot(sums, market[rows.series], rows.slot, self.slots, (None, *prices.T))
+            values = own_values(self._own_inputs(rows, own, facts.n_obs[own]), schema)
+            each = np.ones(len(values)) if weight is None else weight[rows.series]
+            add_by_slot(sums, market[rows.series], rows.slot, self.slots, (each, *(each * values.T)))
         grid = sums.T.reshape(-1, self.slots, len(sums))
-        return RivalPrices(market, grid[..., 1:], grid[..., 0])
+        return RivalPrices(market, grid[..., 1:], grid[..., 0], weight)
 
     def chain_totals(self) -> Floats:
         """For each group and slot, this process's rows and then their sums of the columns that distances measure."""

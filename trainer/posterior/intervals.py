@@ -42,6 +42,12 @@ def _negative_part(mean: Any, sd: Any) -> Any:
     return truncnorm(-np.inf, -mean / sd, mean, sd)
 
 
+def square_root(covariance: Floats) -> Floats:
+    """The symmetric one, so that like covariances make like draws of the same normals. Negative parts are dropped."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
+
+
 def median_and_interval(draws: Floats) -> tuple[Floats, Floats, Floats]:
     """Over the last axis. Unlike a mean, these exist for a ratio whose denominator may be near zero."""
     ordered, last = np.sort(draws, axis=-1), draws.shape[-1] - 1

@@ -177,7 +177,10 @@ def with_other_prices(observations: Observations, cluster: Cluster) -> Observati
     """What each row's rivals charged, and its chain."""
     schema = observations.panel.schema
     if schema.markets and schema.calendar is not None:
-        own = observations.rival_prices(observations.own_chunks())
+        facts, units = observations.panel.facts, None
+        if observations.model.config.chain:  # on a store's shelf, a promotion draws in proportion to its product's size
+            units = cluster.total(np.bincount(facts.index, facts.total_units / facts.n_obs, len(observations.tree.group)))
+        own = observations.rival_prices(observations.own_chunks(), units)
         rivals = replace(own, total=cluster.total(own.total), count=cluster.total(own.count))
         observations = replace(observations, rivals=rivals)
     if observations.model.config.chain:

@@ -13,6 +13,7 @@ from trainer.data.panel import Panel
 from trainer.data.schema import Survey
 from trainer.errors import InputError
 from trainer.models import options
+from trainer.models.declarations import LOCAL_COVARIATES
 from trainer.models.model import Model
 from trainer.models.pricing.promotions import dips_and_bumps, shows_cuts, window_of
 
@@ -21,6 +22,7 @@ Total = Callable[[Floats], Floats]  # sums an array over processes
 SURVEYED_ROWS = 1_000_000
 SHARED = 1 / 3  # of the variance of price changes: from this share on, a product's stores are no separate witnesses
 NEARLY = 0.7  # of the best key's share. Zones agree better than a whole chain does, and are still parts of it
+CONTESTED = 0.1  # of a covariate's variance: with less within markets, its effect cannot be told from the rivals'
 MAX_EFFECTS = 5e6  # products x periods: their period effects take about 5 GB
 
 
@@ -47,7 +49,8 @@ def survey(model: Model, panel: Panel, tested: bool, total: Total) -> tuple[Mode
     crossed = [name for name in others if name not in levels and _crosses(series, name, levels)]
     crossed += [name for name in schema.columns.attributes if name not in crossed]
     config = options.fill_defaults(config, elasticity_drift=full and config.elasticity_spreads is None)
-    return config, Survey(levels, markets, crossed, tested, notes)
+    contested = _contested(panel, series.codes(markets), total) if markets and model.elasticity is not None else []
+    return config, Survey(levels, markets, crossed, tested, notes, contested=contested)
 
 
 class _Labels:
@@ -138,6 +141,23 @@ def _shared_changes(panel: Panel, key: Indices, total: Total) -> float:
     sums = total(sums)
     count, first, second = sums[:, sums[0] > 1]
     return float(((first**2 - second) / (count - 1)).sum() / (second.sum() + 1e-12))
+
+
+def _contested(panel: Panel, market: Indices, total: Total) -> list[str]:
+    """The first numbers and flags that differ between rivals. The rivals' mean of a holiday would be the holiday."""
+    assert panel.schema.calendar is not None
+    specs, slots, stride = panel.schema.covariates, panel.schema.calendar.length, _stride(panel)
+    if not (numbers := [at for at, spec in enumerate(specs) if spec.levels is None][:LOCAL_COVARIATES]):
+        return []
+    sums = np.zeros((len(numbers), 3, (market.max() // stride + 1) * slots))
+    for rows in _surveyed(panel, market % stride == 0):
+        cell = market[rows.series].astype(np.int64) // stride * slots + rows.slot
+        for own, values in zip(sums, rows.covariates.T[numbers].astype(np.float64), strict=True):
+            own += [np.bincount(cell, values**power, own.shape[1]) for power in range(3)]
+    count, first, second = total(sums).swapaxes(0, 1)
+    within = (second - first**2 / np.maximum(count, 1)).sum(axis=1)
+    overall = second.sum(axis=1) - first.sum(axis=1) ** 2 / count.sum(axis=1)
+    return [specs[at].name for at in np.compress(within > CONTESTED * overall + 1e-6, numbers)]
 
 
 def _cut_sums(panel: Panel) -> Floats:

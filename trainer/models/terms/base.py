@@ -17,7 +17,7 @@ class Inputs:
     log_price: Floats | None
     mean_log_price: Floats  # of each row's series
     covariates: Floats
-    rivals: Floats | None = None  # row x 2: the rivals' mean centred log price, and their mean cut. None: as usual
+    rivals: Floats | None = None  # the rivals' mean of `rivals.own_values`. None: as usual
     cuts: Cuts | None = None  # None: no promotion
     controls: Floats | None = None  # see `FirstStage.columns`; None: the price is set without regard to demand
     price_swing: Floats | None = None  # the regular log price less its series' straight trend; None in forecasts
@@ -55,6 +55,7 @@ class Term:
     hidden: bool = False  # its coefficients mean nothing to a user
     of_pricing: bool = False  # it describes how the price came about, and is 0 for a price that is chosen to last
     distance_of: str | None = None  # its column is that term's, less the mean of the row's group and period
+    of_rivals: bool = False  # its column is a mean over the other series of the row's market
     part_of: str | None = None  # the term under which components and drivers show it
 
 

@@ -16,6 +16,7 @@ PRICE = "price"
 PROMOTION, DIP, CONTROL = "promotion_gap", "promotion_dip", "price_control"
 CROSS_GAP, DRIFT, BIAS = "cross_promotion_gap", "elasticity_drift", "history_bias"
 STEP, BREAK = "price_step", "price_break"
+RIVALS_PRICES = (CROSS_ELASTICITY, CROSS_GAP, "cross_promotion_dip")  # in the order of `rivals.own_values`
 
 BREAK_SD = 1.5  # a new pack gives -1, a new currency 0, and a clearance anything
 MOST_DRIFT = 0.4  # more, and one surprising experiment would cut all other series loose from their history
@@ -97,14 +98,24 @@ def _beside_elasticity(term: Term) -> Term:
 
 
 def rivals(spreads: tuple[Spread, ...], cuts: bool) -> list[Term]:
-    """The price index of competing series and, with `cuts`, what it adds when their prices are down for a promotion."""
+    """The price index of competing series and, with `cuts`, what their promotions add to it and leave behind."""
+    index, *others = (_of_rivals(name, at, spreads) for at, name in enumerate(RIVALS_PRICES))
+    return [index, *(replace(term, of_pricing=True, part_of=CROSS_ELASTICITY) for term in others if cuts)]
 
-    def columns(part: int) -> Callable[[Inputs], Floats]:
-        return lambda inputs: np.zeros((len(inputs.slot), 1)) if inputs.rivals is None else inputs.rivals[:, [part]]
 
-    index = Term(CROSS_ELASTICITY, (CROSS_ELASTICITY,), 0.0, 1.0, spreads, by_row=columns(0))
-    gap = Term(CROSS_GAP, (CROSS_GAP,), 0.0, 1.0, spreads, by_row=columns(1), of_pricing=True, part_of=CROSS_ELASTICITY)
-    return [index, gap] if cuts else [index]
+def rival_covariates(terms: list[Term], spreads: tuple[Spread, ...]) -> list[Term]:
+    """The rivals' mean of each of these covariates, so that a display can take sales from the rest of its shelf."""
+    return [
+        replace(_of_rivals(f"rivals[{term.name}]", at, spreads), to_user=term.to_user)
+        for at, term in enumerate(terms, len(RIVALS_PRICES))
+    ]
+
+
+def _of_rivals(name: str, at: int, spreads: tuple[Spread, ...]) -> Term:
+    def columns(inputs: Inputs) -> Floats:
+        return np.zeros((len(inputs.slot), 1)) if inputs.rivals is None else inputs.rivals[:, [at]]
+
+    return Term(name, (name,), 0.0, 1.0, spreads, by_row=columns, of_rivals=True)
 
 
 def local(term: Term, depth: int) -> Term:

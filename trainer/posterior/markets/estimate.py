@@ -1,6 +1,6 @@
 """From the markets' fit to their table, and to a verdict on whether their series compete."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,11 +10,11 @@ from scipy import sparse
 from trainer.array_types import Floats, Indices
 from trainer.inference.result import SeriesPosterior, SharedPosterior
 from trainer.models.evidence import conflict_warnings
-from trainer.models.markets import LASTING_PRIOR
+from trainer.models.markets import LASTING_PRIOR, own_columns
 from trainer.models.observations import Observations
 from trainer.models.terms.price import BIAS, ELASTICITY, PROMOTION
 from trainer.posterior import tables
-from trainer.posterior.intervals import summarise
+from trainer.posterior.intervals import square_root, summarise
 from trainer.posterior.markets.rivalry import (
     BEND_REACH,
     WEAKEST_RESPONSE,
@@ -52,6 +52,8 @@ class MarketPosterior:
     history: Floats  # of a lasting change, as the sales alone have it
     shared_sd: Floats  # the part of the lasting sd that all markets have in common,
     group_sd: Floats  # and the further part that a group's have
+    response: Floats  # this and the next as in `Rivalry`
+    response_root: Floats
     distance: float = 0.0  # of the fit from its fixed point
 
     @classmethod
@@ -68,16 +70,21 @@ def market_posterior(markets: Observations, shared: SharedPosterior, part: Serie
         contrast = 1.0 * np.isin(model.columns, names)
         return np.column_stack([part.mean @ contrast, np.sqrt(np.maximum(part.covariance @ contrast @ contrast, 0))])
 
-    loading = part.loading[:, model.elasticity].astype(np.float64)
-    variance = common = (loading**2).sum(axis=1)
+    own = 1 + own_columns(model)
+    loading = part.loading[:, own].astype(np.float64)
+    of_group = common = loading @ loading.mT
     if model.levels:  # follow the market's dependence on its group's mean up to the top
-        pull = loading[:, None, -shared.group_factor.shape[-1] :] @ np.linalg.pinv(shared.group_factor[group], 1e-6)
+        pull = loading[..., -shared.group_factor.shape[-1] :] @ np.linalg.pinv(shared.group_factor[group], 1e-6)
         for level, node in zip(shared.levels[:0:-1], markets.tree.nodes()[:0:-1], strict=True):
             pull = pull @ level.pull[node[part.index]]
-        common = np.minimum((pull @ shared.levels[0].covariance @ pull.mT)[:, 0, 0], variance)
+        common = pull @ shared.levels[0].covariance @ pull.mT
+    parts = np.stack([common, of_group - common, part.covariance[:, own][:, :, own] - of_group], axis=1)
     promo = moments(PROMOTION if model.config.promotions else ELASTICITY)
-    sds = np.sqrt(np.maximum([common, variance - common], 0))
-    return MarketPosterior(part.index, group, moments(ELASTICITY), promo, moments(ELASTICITY, BIAS), *sds)
+    common, of_group = np.minimum(common, of_group)[:, 0, 0], of_group[:, 0, 0]  # the elasticity comes first
+    sds = np.sqrt(np.maximum([common, of_group - common], 0))
+    lasting, history = moments(ELASTICITY), moments(ELASTICITY, BIAS)
+    response = part.mean[:, own], square_root(parts).astype(np.float32)
+    return MarketPosterior(part.index, group, lasting, promo, history, sds[0], sds[1], *response)
 
 
 @dataclass(frozen=True)
@@ -122,6 +129,10 @@ def estimate_markets(
         )
 
     rivalry = _rivalry(layout, sums, units, lasting, verdict, shared_sd, of_market, group_sd)
+    if found is not None:
+        response, root = (np.zeros((len(several), *of.shape[1:]), of.dtype) for of in (found.response, found.response_root))
+        response[several], root[several] = found.response, found.response_root
+        rivalry = replace(rivalry, response=response, response_root=root)
     columns = _columns(layout, rivalry)
     if observations.model.config.promotions:
         columns |= zip(tables.PROMO_COLUMNS, summarise(promo.mean, promo.sd**2, negative=False), strict=False)

@@ -59,6 +59,9 @@ class Rivalry:
     # For each market, except in runs of format 2: its group in the markets' fit, and the sd that the group shares.
     group: Indices | None = None
     group_sd: Floats | None = None
+    # Likewise, the response of its log total to the means of `markets.own_columns`; 0 in a market of one series.
+    response: Floats | None = None  # market x column
+    response_root: Floats | None = None  # market x 3 x column x column: loadings on normals of all, its group and it
 
     @property
     def competes(self) -> Mask:

@@ -15,6 +15,7 @@ from trainer.config import (
     OrderingConfig,
     PriceTestConfig,
     PricingConfig,
+    PromotionsConfig,
     ReadOptions,
     ValidateConfig,
 )
@@ -35,6 +36,7 @@ __all__ = [
     "PreemptedError",
     "PriceTestConfig",
     "PricingConfig",
+    "PromotionsConfig",
     "ReadOptions",
     "Run",
     "TrainerError",
@@ -48,6 +50,7 @@ __all__ = [
     "predict",
     "price",
     "prior_check",
+    "promotions",
     "read_test",
     "report",
     "simulate",
@@ -65,6 +68,7 @@ if TYPE_CHECKING:
     from trainer.verbs.price_tests.plan_test import plan_test
     from trainer.verbs.price_tests.read_test import read_test
     from trainer.verbs.prior_check import prior_check
+    from trainer.verbs.promotions import promotions
     from trainer.verbs.report import report
     from trainer.verbs.run import Run, open_run
     from trainer.verbs.simulate import simulate

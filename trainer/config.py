@@ -228,6 +228,18 @@ class PricingConfig:
 
 @documented
 @dataclass
+class PromotionsConfig:
+    """What `promotions` counts as one (`promotions.*`)."""
+
+    flags: list[str] = setting([], "covariates that are part of a promotion, such as display; price cuts always are")
+
+    def __post_init__(self) -> None:
+        """A bare name is a list of one, as on the command line."""
+        self.flags = [self.flags] if isinstance(self.flags, str) else self.flags
+
+
+@documented
+@dataclass
 class OrderingConfig:
     """What `order` aims for (`ordering.*`)."""
 

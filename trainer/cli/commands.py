@@ -23,7 +23,7 @@ _PATH_KEYS = {
     "warm_start",
     "experiments",
 }
-_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment"}
+_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment", "against"}
 
 
 @dataclass
@@ -144,6 +144,7 @@ class Predict(Forecasting):
     examples:
       demand-trainer predict run=runs/fit horizon=8 'quantiles=[0.1,0.5,0.9]'
       demand-trainer predict run=runs/fit data.path=next_weeks.csv 'totals=[category]' explain=true
+      demand-trainer predict run=runs/fit data.path=with_display.csv against=without.csv 'totals=[category]'
       demand-trainer predict run=runs/fit data.path=new_stores.csv history=their_first_days.csv
     """
 
@@ -151,6 +152,7 @@ class Predict(Forecasting):
     quantiles: list[float] | None = setting(None, "[0.05,0.25,0.5,0.75,0.95] by default")
     totals: list[str] | None = setting(None, "columns to sum by, or [] for the grand total; writes totals.parquet")
     explain: bool = setting(False, "write drivers.parquet, which splits each mean into its causes")
+    against: str | None = setting(None, "the same rows under another plan; writes difference.parquet")
 
     def execute(self) -> int:
         trainer.predict(self.run, self.data.path, **self.keywords())
@@ -233,6 +235,24 @@ class Order(Forecasting):
 
     def execute(self) -> int:
         trainer.order(self.run, self.data.path, **self.keywords())
+        return 0
+
+
+@dataclass
+class Promotions(Asking):
+    """Say what past promotions added, less what they took from rivals and from later periods.
+
+    data.path is the sales that were fitted. A column of unit costs adds the profit.
+
+    examples:
+      demand-trainer promotions run=runs/fit data.path=sales.csv 'promotions.flags=[feature,display]'
+    """
+
+    output_dir: str = "runs/promotions"
+    promotions: config.PromotionsConfig = field(default_factory=config.PromotionsConfig)
+
+    def execute(self) -> int:
+        trainer.promotions(self.run, self.data.path, **self.keywords())
         return 0
 
 
@@ -360,6 +380,7 @@ COMMANDS: dict[str, type[Command]] = {
     "validate": Validate,
     "price": Price,
     "order": Order,
+    "promotions": Promotions,
     "plan_test": PlanTest,
     "read_test": ReadTest,
     "report": Report,

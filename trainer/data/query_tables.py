@@ -42,6 +42,7 @@ class Requests:
     unseen_levels: Counter[tuple[str, str]] = field(default_factory=Counter)  # rows by covariate and value
     warnings: Sequence[str] = ()  # about the whole table
     log_regular_price: NDArray[np.float32] | None = None  # NaN where it is empty, or not above zero
+    cost: NDArray[np.float64] | None = None  # of a unit; NaN where it is empty
 
 
 def read_requests(
@@ -51,16 +52,19 @@ def read_requests(
     *,
     fallback: ReadOptions | None = None,
     price_name: str | None = None,
+    costs: bool = False,
+    cost_name: str | None = None,
     offers: bool = False,
     customers: pa.Table | None = None,
     batch_rows: int = BATCH_ROWS,
 ) -> Iterator[Requests]:
     """Rows to predict, encoded as the fit's own were. Every batch has the same columns and types.
 
-    `price_name` is the column of prices, if it is not the fit's. `fallback` is as for `InputTable`.
+    `price_name` is the column of prices, if it is not the fit's. `cost_name` is likewise that of the `costs`, which
+    are read only if asked for. `fallback` is as for `InputTable`.
     """
     columns = schema.columns
-    wanted = [name for _, name in roles(columns, offers)]
+    wanted = [name for _, name in roles(columns, offers)] + [cost_name or columns.cost] * costs
     table = InputTable(
         source,
         [*wanted, *([price_name] if price_name else _price_names(columns))],
@@ -95,16 +99,18 @@ def read_requests(
         )
     availability = None if offers else present(columns.availability)
     regular = present(columns.regular_price)
-    names = [*keys.names, *columns.covariates, *filter(None, [availability, regular])]
+    cost = present(cost_name or columns.cost) if costs else None
+    names = [*keys.names, *columns.covariates, *filter(None, [availability, regular, cost])]
     if price:
         names += [price[1], columns.units] if price[0] == "revenue" else [price[1]]
     times = None if offers else TimeReader(table, columns.time, schema.date_orders)
     cells = CellReader(table, columns, schema.covariates, times)
+    amounts = NumberReader(table, [cost]) if cost else None
     known = KeyIndex(customers, [moment]) if offers and customers is not None and moment in keys.names else None
     currencies, index = Currencies(), SeriesIndex(table, columns)
     money = [name for name in (price and price[1], regular) if name]
 
-    for batch in table.batches(names):
+    for batch in table.batches(list(dict.fromkeys(names))):
         every = np.ones(batch.size, np.bool_)
         ids = keys.read(batch, required=columns.series)
         currencies.refuse_mixed(batch, money, lambda batch: index.identify(batch)[0])
@@ -127,6 +133,7 @@ def read_requests(
             unseen_levels=unseen_levels(batch, values, schema.covariates),
             warnings=warnings,
             log_regular_price=_log_where_positive(cells.numbers(batch, regular)) if regular else None,
+            cost=amounts.numbers(batch, cost) if amounts and cost else None,
         )
 
 

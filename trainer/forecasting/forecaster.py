@@ -52,6 +52,12 @@ class Asked:
     market_variance: Floats
     market_index: Floats
     price: Floats
+    cost: Floats  # NaN where it is not given
+
+    def of(self, rows: Indices) -> "Asked":
+        arrays = {name: values[rows] for name, values in vars(self).items() if name not in ("keys", "place")}
+        keys = self.keys.take(from_numpy(rows))
+        return Asked(keys, place=lambda row: self.place(int(rows[row])), **arrays)
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,7 @@ class Forecaster:
                 market_variance=shift[1],
                 market_index=shift[2],
                 price=np.exp(inputs.log_price, dtype=np.float64),
+                cost=np.full(len(member), np.nan) if requests.cost is None else requests.cost,
             )
         extrapolations.warn()
 
@@ -131,13 +138,17 @@ class Forecaster:
     def table(self, rows: Asked, mean: Floats, quantiles: Floats, names: Iterable[str] = QUANTILES) -> pa.Table:
         """Ids, the time or customer, the mean, the quantiles under their `names`, and the basis."""
         schema, basis = self.fitted.schema, self.lookup.basis(rows.member)
-        moment = schema.columns.customer if schema.calendar is None else schema.columns.time
         if schema.calendar is None:
             basis[(basis == 0) & (rows.slot < 0)] = BASES.index("unseen_customer")
-        keys = dict.fromkeys([*schema.columns.series, *time_columns(moment)])
-        table = rows.keys.select([name for name in keys if name in rows.keys.column_names])
         columns = [from_numpy(mean), *map(from_numpy, quantiles.T), take(from_texts(BASES), basis)]
-        return beside(table, dict(zip(("mean", *names, "basis"), columns, strict=True)))
+        return beside(self.labels(rows), dict(zip(("mean", *names, "basis"), columns, strict=True)))
+
+    def labels(self, rows: Asked) -> pa.Table:
+        """Ids, and the time or customer."""
+        schema = self.fitted.schema
+        moment = schema.columns.customer if schema.calendar is None else schema.columns.time
+        keys = dict.fromkeys([*schema.columns.series, *time_columns(moment)])
+        return rows.keys.select([name for name in keys if name in rows.keys.column_names])
 
     def _time_on_sale(self, requests: Requests) -> Floats:
         calendar = self.fitted.schema.calendar

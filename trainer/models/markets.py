@@ -81,7 +81,7 @@ def observe_markets(
     units = np.maximum(totals.sold[fitted], 0) * weight.max(axis=1, keepdims=True) / weight
     units = units if model.likelihood.scale_free else np.round(units)
     seen = (weight > 1e-9) & ((units > 0) | (not model.given_sale))
-    columns = _indices(model, totals.columns[fitted] / weight[..., None])
+    columns = market_columns(model, totals.columns[fitted] / weight[..., None])
 
     experiments = evidence = None
     if observations.experiments is not None:
@@ -118,7 +118,7 @@ def _levels(observations: Observations, market: Indices) -> list[str]:
     return levels
 
 
-def _indices(model: Model, columns: Floats) -> Floats:
+def market_columns(model: Model, columns: Floats) -> Floats:
     """The price becomes the regular one, so that the coefficient of the cut is a whole elasticity of its own."""
     if (cut := model.row_column(price.PROMOTION)) is not None:
         columns[..., model.row_column(price.ELASTICITY)] -= columns[..., cut]

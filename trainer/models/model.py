@@ -113,6 +113,11 @@ class Model:
         return own, measured
 
     @property
+    def rival_columns(self) -> Indices:
+        """Among the columns by row, those that hold a mean over the series' rivals."""
+        return np.array([self.row_column(term.name) for term in self.terms if term.of_rivals], np.intp)
+
+    @property
     def planned_columns(self) -> int:
         """How many columns by row come before those that tell a store from its chain, or the past from the future."""
         planned = (t for t in self.terms if t.by_row and t.distance_of is None and t.part_of != ELASTICITY)

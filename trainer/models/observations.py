@@ -105,6 +105,10 @@ class Observations:
         regular = regular_prices(rows.series, rows.log_price, rows.log_regular_price, window_of(calendar))
         return replace(rows, log_regular_price=regular)
 
+    def fitted_rows(self, series: Indices) -> Rows:
+        """As `read`, less the rows that a fit leaves out."""
+        return self._fitted_rows(series)[0]
+
     def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
         facts, rows = self.panel.facts, self.read(series)
         own = np.searchsorted(facts.index, series)

@@ -70,7 +70,7 @@ def from_chains(fitted: Fitted, members: Lineage, count: int | None, rng: np.ran
 def from_gaussian(fitted: Fitted, members: Lineage, count: int, rng: np.random.Generator) -> JointSamples:
     """Down the tree; then each group's mean settles the factors that its effects and its series share."""
     shared, series = fitted.shared, members[-1]
-    levels = _tree(fitted, members, count, rng)
+    levels = draw_tree(fitted, members, count, rng)
     coefficients = np.empty((count, len(series), len(fitted.model.columns)))
     effects = None if shared.effects is None else np.empty((count, len(members[-2]), shared.effects.mean.shape[1]))
     order = np.argsort(fitted.tree.group[series], kind="stable")
@@ -118,7 +118,7 @@ def keep_negative(fitted: Fitted, members: Lineage, samples: JointSamples) -> No
     draws[..., column] = below_zero(ndtr(_scores(draws[..., column], mean, variance)), -distance * sd, sd**2)
 
 
-def _tree(fitted: Fitted, members: Lineage, count: int, rng: np.random.Generator) -> list[Floats]:
+def draw_tree(fitted: Fitted, members: Lineage, count: int, rng: np.random.Generator) -> list[Floats]:
     top, *lower = posteriors = fitted.shared.levels
     levels: list[Floats] = [top.mean + _noise(top.covariance, count, rng)]
     if fitted.customers is not None:  # the slope of offers is negative, and all else follows it

@@ -31,6 +31,7 @@ def ask(
     reading: config.ReadOptions | None,
     seed: int,
     horizon: int | None = None,
+    costs: bool = False,
 ) -> tuple[Forecaster, Iterator[Asked]]:
     """The run's forecaster, and the rows as it sees them: those of `data`, or those of the next `horizon` periods.
 
@@ -41,7 +42,7 @@ def ask(
     check_seed(seed)
     opened, options = open_run(run), reading or config.ReadOptions()
     fitted, cold = load(opened), None
-    price = renamed_columns(columns, fitted.schema).get("price")
+    renamed_columns(columns, fitted.schema)
     slots = None if horizon is None else next_slots(fitted.schema, horizon)
     if not opened.converged:
         log.warning(f"The fit in {opened.path} has not converged, so its forecasts may be off.")
@@ -58,20 +59,30 @@ def ask(
     if slots is not None:
         keys = _all_series(forecaster) if data is None else _listed_series(data, fitted, options)
         return forecaster, forecaster.encode(Horizon(forecaster.lookup, keys, slots).requests)
+    assert data is not None
+    return forecaster, encode_table(forecaster, data, columns, options, costs)
+
+
+def encode_table(
+    forecaster: Forecaster, data: Source, columns: config.Columns | None, options: config.ReadOptions, costs: bool
+) -> Iterator[Asked]:
+    """The rows of a table as the forecaster sees them, with their `costs` if those are wanted."""
+    fitted, renamed = forecaster.fitted, renamed_columns(columns, forecaster.fitted.schema)
 
     def read() -> Iterator[Requests]:
-        assert data is not None
         return read_requests(
             data,
             fitted.schema,
             options,
             fallback=fitted.reading,
-            price_name=price,
+            price_name=renamed.get("price"),
+            costs=costs,
+            cost_name=renamed.get("cost"),
             offers=fitted.schema.calendar is None,
             customers=fitted.customers,
         )
 
-    return forecaster, forecaster.encode(read)
+    return forecaster.encode(read)
 
 
 def joined(batches: list[Asked]) -> Asked:

@@ -14,15 +14,17 @@ from trainer.data.ids import match
 from trainer.data.query_tables import read_keyed
 from trainer.errors import InputError
 from trainer.forecasting.breakdowns.drivers import drivers_table
-from trainer.forecasting.breakdowns.totals_table import total_names, totals_table
+from trainer.forecasting.breakdowns.totals_table import total_cells, total_names, totals_table
 from trainer.forecasting.forecaster import check_names
+from trainer.forecasting.plans.comparison import Comparison
+from trainer.forecasting.plans.difference import difference_table, in_order_of
 from trainer.forecasting.quantile_columns import quantile_columns
 from trainer.posterior.run import Run, load, open_run
-from trainer.verbs.checks import output_table
-from trainer.verbs.forecast_rows import ask, joined, refuse_repeats
+from trainer.verbs.checks import output_table, renamed_columns
+from trainer.verbs.forecast_rows import ask, encode_table, joined, refuse_repeats
 
 log = logging.getLogger("trainer")
-PREDICTIONS, TOTALS, DRIVERS = "predictions", "totals", "drivers"
+PREDICTIONS, TOTALS, DRIVERS, DIFFERENCE = "predictions", "totals", "drivers", "difference"
 
 
 def predict(
@@ -34,6 +36,7 @@ def predict(
     quantiles: Sequence[float] | None = None,
     totals: Sequence[str] | None = None,
     explain: bool = False,
+    against: Source | None = None,
     history: Source | None = None,
     columns: config.Columns | None = None,
     reading: config.ReadOptions | None = None,
@@ -52,15 +55,18 @@ def predict(
             0.75 and 0.95.
         totals: Columns to sum by, or `[]` for the grand total. Also writes `totals.parquet`, by period.
         explain: Also write `drivers.parquet`, whose `units` add up to each row's `mean`.
+        against: The same rows under another plan. Also writes `difference.parquet`: how much more `data` sells and
+            earns, with 95% intervals, by row or by `totals`. A column of unit costs in either plan adds the profit.
         history: Past rows of series that the run has not seen. They are fitted first; the run is not changed.
-        columns: May rename `price`, and repeat the fit's other names.
+        columns: May rename `price` and `cost`, and repeat the fit's other names.
         reading: How to read files, where that is ambiguous.
         export: The tables' format.
-        seed: Seeds the totals and the fit to `history`. The rows' forecasts draw nothing.
+        seed: Seeds the totals, the difference and the fit to `history`. The rows' forecasts draw nothing.
     """
     wanted = [PREDICTIONS, *[TOTALS] * (totals is not None), *[DRIVERS] * bool(explain)]
-    writers, count = {name: output_table(output_dir, name, export, [data, history]) for name in wanted}, 0
-    tables = prediction_tables(run, data, horizon, quantiles, totals, explain, history, columns, reading, seed)
+    wanted += [DIFFERENCE] * (against is not None)
+    writers, count = {name: output_table(output_dir, name, export, [data, against, history]) for name in wanted}, 0
+    tables = prediction_tables(run, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed)
     with contextlib.ExitStack() as stack:
         for writer in writers.values():
             stack.enter_context(writer)
@@ -78,6 +84,7 @@ def prediction_tables(
     quantiles: Sequence[float] | None,
     totals: Sequence[str] | None,
     explain: bool,
+    against: Source | None,
     history: Source | None,
     columns: config.Columns | None,
     reading: config.ReadOptions | None,
@@ -87,6 +94,8 @@ def prediction_tables(
     levels, fitted = quantile_columns(quantiles), load(open_run(run))
     if data is not None and horizon is not None:
         raise InputError("horizon and data.path both say which periods to forecast. Leave one out.")
+    if against is not None and fitted.schema.calendar is None:
+        raise InputError("against compares periods' sales, and a run of offers has none. Use price with proposed_price.")
     names = given = None
     if totals is not None:
         totals = [totals] if isinstance(totals, str) else list(totals)
@@ -96,15 +105,23 @@ def prediction_tables(
             given = read_keyed(data, ids, [], [], options, fallback=fitted.reading, optional_keys=totals)
         names = total_names(totals, fitted, given)
         check_names(names, ["mean", *levels])
-    forecaster, batches = ask(run, data, history, columns, reading, seed, horizon)
+    forecaster, batches = ask(run, data, history, columns, reading, seed, horizon, costs=against is not None)
+    comparison = None
+    if against is not None:
+        against = against.read_all() if isinstance(against, pa.RecordBatchReader) else against
+        plans = list(batches), list(encode_table(forecaster, against, columns, reading or config.ReadOptions(), True))
+        batches, (plan, other) = iter(plans[0]), map(joined, plans)
+        comparison = Comparison(forecaster, plan, in_order_of(plan, other, fitted), seed)
+        if (cost := renamed_columns(columns, fitted.schema).get("cost")) and np.isnan(np.append(plan.cost, other.cost)).all():
+            raise InputError(f"data.columns.cost is {cost!r}, but neither plan has costs in such a column.")
 
     def tables() -> Iterator[tuple[str, pa.Table]]:
         unseen, kept, means = 0, [], []
         for rows in batches:
             mean, bands = forecaster.summarise(rows, tuple(levels.values()))
-            yield PREDICTIONS, (table := forecaster.table(rows, mean, bands, levels))
+            yield PREDICTIONS, forecaster.table(rows, mean, bands, levels)
             if explain:
-                yield DRIVERS, drivers_table(forecaster, rows, table.drop_columns(["mean", *levels, "basis"]), mean)
+                yield DRIVERS, drivers_table(forecaster, rows, forecaster.labels(rows), mean)
             if names is not None:
                 kept.append(rows)
                 means.append(mean)
@@ -114,6 +131,11 @@ def prediction_tables(
         if names is not None:
             rows = joined(kept)
             refuse_repeats(rows, match(rows.keys, rows.keys, fitted.schema.columns.series), fitted)
-            yield TOTALS, totals_table(forecaster, rows, np.concatenate(means), names, given, levels, seed)
+            cell, labels = total_cells(forecaster, rows, names, given)
+            yield TOTALS, totals_table(forecaster, rows, np.concatenate(means), cell, labels, levels, seed)
+        if comparison is not None:
+            if names is None:
+                cell, labels = np.arange(len(comparison.plan.slot)), forecaster.labels(comparison.plan)
+            yield DIFFERENCE, difference_table(comparison, cell, labels)
 
     return tables()

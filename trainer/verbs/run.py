@@ -22,15 +22,15 @@ if TYPE_CHECKING:
 
     from trainer.reporting.overview import Overview
 
-Section = TypeVar("Section", config.PricingConfig, config.OrderingConfig, config.PriceTestConfig)
+Section = TypeVar("Section", config.PricingConfig, config.OrderingConfig, config.PriceTestConfig, config.PromotionsConfig)
 
 
 @dataclass(frozen=True, repr=False)
 class Run(stored.Run):
     """A finished fit, from `fit` or `open_run`. Its folder is self-contained, so it may be moved or copied.
 
-    `elasticities`, `predict`, `price` and `order` return a table of the kind that was fitted: pandas, Polars or Arrow.
-    After a fit to a file it is of the kind that they are given, or else Arrow.
+    `elasticities`, `predict`, `price`, `order` and `promotions` return a table of the kind that was fitted: pandas,
+    Polars or Arrow. After a fit to a file it is of the kind that they are given, or else Arrow.
 
     Args:
         path: The run's folder.
@@ -69,6 +69,7 @@ class Run(stored.Run):
         quantiles: Sequence[float] | None = None,
         totals: Sequence[str] | None = None,
         explain: bool = False,
+        against: Source | None = None,
         history: Source | None = None,
         columns: config.Columns | None = None,
         reading: config.ReadOptions | None = None,
@@ -82,17 +83,21 @@ class Run(stored.Run):
             quantiles: Probabilities, such as `[0.1, 0.975]` for the columns `q10` and `q97.5`.
             totals: Columns to sum by, or `[]` for the grand total: return each period's totals instead.
             explain: Return each row's drivers instead, whose `units` add up to its `mean`.
+            against: The same rows under another plan: return how much more `data` sells and earns instead, by row or
+                by `totals`.
             history: Past rows of series that the run has not seen.
-            columns: May rename `price`.
+            columns: May rename `price` and `cost`.
             reading: How to read files, where that is ambiguous.
-            seed: Seeds the totals and the fit to `history`.
+            seed: Seeds the totals, the difference and the fit to `history`.
         """
-        from trainer.verbs.predict import DRIVERS, PREDICTIONS, TOTALS, prediction_tables
+        from trainer.verbs.predict import DIFFERENCE, DRIVERS, PREDICTIONS, TOTALS, prediction_tables
 
-        if explain and totals is not None:
-            raise InputError("totals and explain each give a table of their own. Ask for one at a time.")
+        if explain and (totals is not None or against is not None):
+            other = "against" if totals is None else "totals"
+            raise InputError(f"{other} and explain each give a table of their own. Ask for one at a time.")
         wanted = DRIVERS if explain else PREDICTIONS if totals is None else TOTALS
-        parts = prediction_tables(self, data, horizon, quantiles, totals, explain, history, columns, reading, seed)
+        wanted = wanted if against is None else DIFFERENCE
+        parts = prediction_tables(self, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed)
         tables = [table for name, table in parts if name == wanted]
         return self._frame(pa.concat_tables(tables, promote_options="permissive"), data)
 
@@ -180,6 +185,31 @@ class Run(stored.Run):
 
         plan = make_plan(data, _with_options(test or config.PriceTestConfig(), options), self, columns, reading, seed)
         return self._frame(plan.worth if worth else plan.assignment, data)
+
+    def promotions(
+        self,
+        data: Source,
+        *,
+        promotions: config.PromotionsConfig | None = None,
+        columns: config.Columns | None = None,
+        reading: config.ReadOptions | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Frame:
+        """What each past promotion added and took, as `trainer.promotions` writes it.
+
+        Args:
+            data: The sales that were fitted, or some of their periods or markets, with unit costs if wanted.
+            promotions: The covariates that are part of a promotion.
+            columns: May rename `price` and `cost`.
+            reading: How to read files, where that is ambiguous.
+            seed: Seeds the draws behind the intervals.
+            options: Single fields of `PromotionsConfig`, such as `flags=["display"]`.
+        """
+        from trainer.verbs.promotions import promotions_table
+
+        settings = _with_options(promotions or config.PromotionsConfig(), options)
+        return self._frame(promotions_table(self, data, settings, columns, reading, seed)[0], data)
 
     def plot(self, name: str | None = None, **options: Any) -> "Figure":
         """One of the report's plots, as a Matplotlib figure.

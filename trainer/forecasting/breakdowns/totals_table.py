@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Floats, Mask
+from trainer.array_types import Floats, Indices, Mask
 from trainer.data.arrow import from_numpy, table_of, take, whole
 from trainer.data.ids import match
 from trainer.data.parsing.column_roles import time_columns
@@ -37,29 +37,37 @@ def totals_table(
     forecaster: Forecaster,
     rows: Asked,
     mean: Floats,
-    names: list[str],
-    given: pa.Table | None,
+    cell: Indices,
+    labels: pa.Table,
     levels: dict[str, float],
     seed: int,
 ) -> pa.Table:
-    """In the order in which the rows first mention each total, and then in order of time."""
-    fitted, counted = forecaster.fitted, ~_subtotals(forecaster.fitted, rows)
-    if fitted.model.effect is None:
+    if forecaster.fitted.model.effect is None:
         log.warning("Without period effects, series share no ups and downs, so the totals' bands may be too narrow.")
-    elif not names:
+    elif not labels.drop_columns(_times(forecaster.fitted, rows)).num_columns:
         log.warning("A grand total rests on the one path that all groups share, so its bands may be too narrow.")
-    keys = table_of({name: _column(name, forecaster, rows, given) for name in names}, len(mean))
+    quantiles = total_quantiles(forecaster, rows, cell, tuple(levels.values()), seed)
+    results = [np.bincount(cell[cell >= 0], mean[cell >= 0]), *quantiles.T]
+    return beside(labels, dict(zip(("mean", *levels), map(from_numpy, results), strict=True)))
+
+
+def total_cells(
+    forecaster: Forecaster, rows: Asked, names: list[str], given: pa.Table | None
+) -> tuple[Indices, pa.Table]:
+    """Each row's total, or -1, and the totals' labels: in the order of first mention, and then in order of time."""
+    counted = ~_subtotals(forecaster.fitted, rows)
+    keys = table_of({name: _column(name, forecaster, rows, given) for name in names}, len(counted))
     slot = rows.slot.astype(np.int64) - rows.slot.min()
     code = match(keys, keys, names).astype(np.int64) * (slot.max() + 1) + slot
-    cell = np.full(len(mean), -1)
+    cell = np.full(len(counted), -1)
     _, first, cell[counted] = np.unique(code[counted], return_index=True, return_inverse=True)
     first = from_numpy(np.flatnonzero(counted)[first])
+    labels = {name: keys[name] for name in names} | {name: rows.keys[name] for name in _times(forecaster.fitted, rows)}
+    return cell, table_of({name: column.take(first) for name, column in labels.items()}, len(first))
 
-    quantiles = total_quantiles(forecaster, rows, cell, tuple(levels.values()), seed)
-    times = [name for name in time_columns(fitted.schema.columns.time) if name in rows.keys.column_names]
-    labels = {name: keys[name].take(first) for name in names} | {name: rows.keys[name].take(first) for name in times}
-    results = [np.bincount(cell[counted], mean[counted]), *quantiles.T]
-    return beside(table_of(labels, len(first)), dict(zip(("mean", *levels), map(from_numpy, results), strict=True)))
+
+def _times(fitted: Fitted, rows: Asked) -> list[str]:
+    return [name for name in time_columns(fitted.schema.columns.time) if name in rows.keys.column_names]
 
 
 def _column(name: str, forecaster: Forecaster, rows: Asked, given: pa.Table | None) -> pa.Array:

@@ -1,0 +1,84 @@
+"""What a market's total gains by one series' part of a plan, as the markets' own fit has it.
+
+A series' terms in its rivals are straight lines, and their sum over a shelf is right only for a usual promotion. The
+markets' fit measures that sum itself.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from trainer.array_types import Floats, Indices, Mask
+from trainer.forecasting.plans.comparison import Comparison
+from trainer.models.markets import market_columns, own_columns
+from trainer.posterior.markets.rivalry import Verdict
+
+
+@dataclass(frozen=True)
+class MarketTotals:
+    """The comparison's rows are of fitted series, one for each series and period."""
+
+    comparison: Comparison
+
+    @cached_property
+    def measured(self) -> Mask:
+        """The rows of markets that were declared, are a chain's stores, or were found to compete."""
+        fitted = self.comparison.forecaster.fitted
+        if fitted.rivalry is None or fitted.rivalry.response is None:
+            return np.zeros(len(self._market), np.bool_)
+        counted = fitted.rivalry.verdict != Verdict.ALONE if fitted.schema.markets else fitted.rivalry.competes
+        return counted[self._market]
+
+    def gain(self, rows: Indices, own: Floats, drawn: bool) -> Floats:
+        """Row x draw, or unless `drawn` one column of means. Where it is not `measured`, it is the series' `own`."""
+        if not (measured := self.measured[rows]).any():
+            return own
+        rivalry, normals, rows = self.comparison.forecaster.fitted.rivalry, self.comparison.normals, rows[measured]
+        assert rivalry is not None and rivalry.response is not None and rivalry.response_root is not None
+        assert rivalry.group is not None
+        markets, at = np.unique(self._market[rows], return_inverse=True)
+        change, root = self._change[rows], rivalry.response_root[markets]
+        lift = (change * rivalry.response[markets][at]).sum(axis=1, keepdims=True)
+        if drawn:
+            sharers = {"markets": 0 * markets, "group of markets": rivalry.group[markets], "market": markets}
+            errors = sum(root[:, n] @ normals(*each, change.shape[1]) for n, each in enumerate(sharers.items()))
+            lift = lift + sum(change[:, [column]] * errors[at, column] for column in np.flatnonzero(change.any(axis=0)))
+        else:
+            lift -= np.einsum("rc,rcd,rd->r", change, (root @ root).sum(axis=1)[at], change)[:, None] / 2
+        gain = own.copy()
+        gain[measured] = -self._total[rows, None] * np.expm1(-lift)
+        return gain
+
+    def of_rivals(self, values: Floats) -> Floats:
+        """For each row, the mean of its rivals' values in its period, by their sales. NaN where none has one."""
+        weight = self.comparison.means[0] * ~np.isnan(values)
+        total, others = (self._sum(each) - each for each in (weight * np.nan_to_num(values), weight))
+        return total / np.where(others > 1e-9 * self._total, others, np.nan)
+
+    @cached_property
+    def _market(self) -> Indices:
+        rivalry, member = self.comparison.forecaster.fitted.rivalry, self.comparison.plan.member
+        return member if rivalry is None else rivalry.market[member]
+
+    @cached_property
+    def _cell(self) -> Indices:
+        return np.unique((self._market.astype(np.int64) << 32) + self.comparison.plan.slot, return_inverse=True)[1]
+
+    def _sum(self, values: Floats) -> Floats:
+        return np.bincount(self._cell, values)[self._cell].astype(np.float64)
+
+    @cached_property
+    def _total(self) -> Floats:
+        return self._sum(self.comparison.means[0])
+
+    @cached_property
+    def _change(self) -> Floats:
+        """What each row's change does to its market's columns, in which series count by their usual sales."""
+        fitted, plan = self.comparison.forecaster.fitted, self.comparison.plan
+        periods = "present" if fitted.model.dynamics else "n_obs"
+        series, at = np.unique(plan.member, return_inverse=True)
+        records = fitted.records(series, ["total_units", periods])
+        usual = (records["total_units"] / np.maximum(records[periods], 1))[at] * plan.availability + 1e-30
+        change = market_columns(fitted.model, plan.row_columns - self.comparison.other.row_columns)
+        return change[:, own_columns(fitted.model)] * (usual / self._sum(usual))[:, None]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from trainer.array_types import Floats, Indices
 from trainer.forecasting.forecaster import Asked, Forecaster
@@ -19,7 +20,7 @@ from trainer.models.likelihoods.quantiles import MAX_VARIANCE
 from trainer.posterior.intervals import median_and_interval, square_root
 from trainer.posterior.joint_samples import ancestry, draw_tree
 
-DRAWS = (400, 4_000)
+DRAWS = (400, 1_000)
 VALUES_IN_ALL = 50_000_000  # draws x rows
 
 # From some rows and their demand (plan x row x draw) to figures that add up over rows (figure x row x draw).
@@ -51,9 +52,10 @@ class Comparison:
         `cell` numbers the rows' cells from 0, or is -1. A figure that is NaN in a cell adds nothing to the whole.
         """
         ends, whole = [], np.zeros(1)
-        for sums in self._sums(cell, measure):
-            ends.append(np.stack(median_and_interval(sums)[1:]))
-            whole = whole + np.nansum(sums, axis=1)
+        with threadpool_limits(1):  # the matrices are small
+            for sums in self._sums(cell, measure):
+                ends.append(np.stack(median_and_interval(sums)[1:]))
+                whole = whole + np.nansum(sums, axis=1)
         return np.concatenate(ends, axis=-1), np.stack(median_and_interval(whole)[1:])
 
     def normals(self, name: str, members: Indices, width: int = 1) -> Floats:

@@ -30,10 +30,14 @@ class MarketTotals:
         counted = fitted.rivalry.verdict != Verdict.ALONE if fitted.schema.markets else fitted.rivalry.competes
         return counted[self._market]
 
-    def gain(self, rows: Indices, own: Floats, drawn: bool) -> Floats:
-        """Row x draw, or unless `drawn` one column of means. Where it is not `measured`, it is the series' `own`."""
+    def gain(self, rows: Indices, demand: Floats, drawn: bool) -> Floats:
+        """From the rows' demand (plan x row x draw), or unless `drawn` from its means as a single draw.
+
+        Where it is not `measured`, it is the series' own gain.
+        """
+        gain = demand[0] - demand[1]
         if not (measured := self.measured[rows]).any():
-            return own
+            return gain
         rivalry, normals, rows = self.comparison.forecaster.fitted.rivalry, self.comparison.normals, rows[measured]
         assert rivalry is not None and rivalry.response is not None and rivalry.response_root is not None
         assert rivalry.group is not None
@@ -46,8 +50,9 @@ class MarketTotals:
             lift = lift + sum(change[:, [column]] * errors[at, column] for column in np.flatnonzero(change.any(axis=0)))
         else:
             lift -= np.einsum("rc,rcd,rd->r", change, (root @ root).sum(axis=1)[at], change)[:, None] / 2
-        gain = own.copy()
-        gain[measured] = -self._total[rows, None] * np.expm1(-lift)
+        # The gain is in proportion to the series' part of its market, which is known no better than its own level.
+        level = demand[0, measured] / np.maximum(self.comparison.means[0, rows, None], 1e-30)
+        gain[measured] = -self._total[rows, None] * np.expm1(-lift) * level
         return gain
 
     def of_rivals(self, values: Floats) -> Floats:

@@ -63,7 +63,7 @@ class PastPromotions:
     def _net(self, rows: Indices, demand: Floats, drawn: bool = True) -> Floats:
         """Figure x row x draw: the units and, with costs, the profit that the row's market gains."""
         own = demand[0] - demand[1]
-        units = self._markets.gain(rows, own, drawn)
+        units = self._markets.gain(rows, demand, drawn)
         if self._margins is None:
             return units[None]
         promoted, regular, of_rivals = self._margins[:, rows, None]

@@ -103,7 +103,7 @@ class Forecaster:
                 market_shift=shift[0],
                 market_variance=shift[1],
                 market_index=shift[2],
-                price=np.exp(inputs.log_price, dtype=np.float64),
+                price=facts["last_price"] if requests.log_price is None else np.exp(requests.log_price, dtype=float),
                 cost=np.full(len(member), np.nan) if requests.cost is None else requests.cost,
             )
         extrapolations.warn()

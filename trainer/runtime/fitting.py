@@ -179,7 +179,9 @@ def with_other_prices(observations: Observations, cluster: Cluster) -> Observati
     if schema.markets and schema.calendar is not None:
         facts, units = observations.panel.facts, None
         if observations.model.config.chain:  # on a store's shelf, a promotion draws in proportion to its product's size
-            units = cluster.total(np.bincount(facts.index, facts.total_units / facts.n_obs, len(observations.tree.group)))
+            units = cluster.total(
+                np.bincount(facts.index, facts.total_units / facts.n_obs, len(observations.tree.group))
+            )
         own = observations.rival_prices(observations.own_chunks(), units)
         rivals = replace(own, total=cluster.total(own.total), count=cluster.total(own.count))
         observations = replace(observations, rivals=rivals)

@@ -22,8 +22,11 @@ _CUT_PULL, _DIP = -1.0, 0.6  # what a cut adds to the relative elasticity, and t
 _CONCENTRATION = 40.0
 
 
-def draw_supermarkets(scenario: Supermarkets, seed: int, emit: Emit) -> pa.Table:
-    """Emit the sales and return the truth, which also serves as a price list."""
+def draw_supermarkets(scenario: Supermarkets, seed: int, emit: Emit, gains: bool = False) -> pa.Table:
+    """Emit the sales and return the truth, which also serves as a price list.
+
+    With `gains`, the sales also say what each row's cut and display, and last week's cut, added to its market.
+    """
     rng, stores = np.random.default_rng(seed), scenario.stores
     categories = min(scenario.categories, scenario.products)
     each, weeks = scenario.products // categories, np.arange(scenario.periods, dtype=np.int32)
@@ -34,6 +37,7 @@ def draw_supermarkets(scenario: Supermarkets, seed: int, emit: Emit) -> pa.Table
     for category in range(categories):
         labels = {"store": store, "product": category * each + product, "category": np.full_like(store, category)}
         cells, truth = _category(rng, each, sensitivity, traffic)
+        cells = {name: values for name, values in cells.items() if gains or name != "market_gain"}
         emit(long_table(labels, weeks, {name: values.reshape(-1, len(weeks)) for name, values in cells.items()}))
         truths.append(pa.table(labels | {k: np.broadcast_to(v, (stores, each)).ravel() for k, v in truth.items()}))
     return pa.concat_tables(truths)
@@ -51,8 +55,9 @@ def _category(rng: Generator, each: int, sensitivity: NDArray, traffic: NDArray)
     pull += autoregression(rng, (each, weeks), 0.5, 0.15)
     pull += autoregression(rng, (stores * each, weeks), 0.8, 0.06).reshape(pull.shape)
     total = np.log(size) + traffic + autoregression(rng, (1, weeks), 0.6, 0.08)
-    total += share @ (lasting * regular + temporary * cut + _DISPLAY_LIFT * display)
-    total[:, 1:] += _DIP * (share @ cut)[:, :-1]
+    lift = temporary * cut + _DISPLAY_LIFT * display
+    lift[..., 1:] += _DIP * cut[..., :-1]
+    total += share @ (lasting * regular + lift)
     mean = np.exp(total)[:, None] * softmax(pull, axis=1)
 
     cells = {
@@ -60,6 +65,7 @@ def _category(rng: Generator, each: int, sensitivity: NDArray, traffic: NDArray)
         "units_sold": rng.poisson(rng.gamma(_CONCENTRATION, mean / _CONCENTRATION)),
         "regular_price": (usual[:, None] * np.exp(regular)).round(2).clip(min=0.01),
         "display": display.astype(np.int8),
+        "market_gain": -np.exp(total)[:, None] * np.expm1(-share[:, None] * lift),
     }
     return cells, {
         "elasticity": (1 - share) * relative + share * lasting,
@@ -81,6 +87,13 @@ def _plan(rng: Generator, stores: int, each: int, weeks: int) -> tuple[NDArray, 
     on_display = np.where(promoted & (rng.random(promoted.shape) < 0.6), 0.8, 0.01)
     taking_part, displayed = rng.random((2, *regular.shape))
     return regular - regular.mean(axis=-1, keepdims=True), -depth * (taking_part < _TAKING_PART), displayed < on_display
+
+
+def sales_with_gains(scenario: Supermarkets, seed: int) -> pa.Table:
+    """The sales that `draw` gives, with the truth about their promotions."""
+    parts: list[pa.Table] = []
+    draw_supermarkets(scenario, seed, parts.append, gains=True)
+    return pa.concat_tables(parts)
 
 
 def true_units(truth: pa.Table, price: NDArray) -> NDArray:

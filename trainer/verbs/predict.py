@@ -95,7 +95,9 @@ def prediction_tables(
     if data is not None and horizon is not None:
         raise InputError("horizon and data.path both say which periods to forecast. Leave one out.")
     if against is not None and fitted.schema.calendar is None:
-        raise InputError("against compares periods' sales, and a run of offers has none. Use price with proposed_price.")
+        raise InputError(
+            "against compares periods' sales, and a run of offers has none. Use price with proposed_price."
+        )
     names = given = None
     if totals is not None:
         totals = [totals] if isinstance(totals, str) else list(totals)
@@ -112,7 +114,9 @@ def prediction_tables(
         plans = list(batches), list(encode_table(forecaster, against, columns, reading or config.ReadOptions(), True))
         batches, (plan, other) = iter(plans[0]), map(joined, plans)
         comparison = Comparison(forecaster, plan, in_order_of(plan, other, fitted), seed)
-        if (cost := renamed_columns(columns, fitted.schema).get("cost")) and np.isnan(np.append(plan.cost, other.cost)).all():
+        if (cost := renamed_columns(columns, fitted.schema).get("cost")) and np.isnan(
+            np.append(plan.cost, other.cost)
+        ).all():
             raise InputError(f"data.columns.cost is {cost!r}, but neither plan has costs in such a column.")
 
     def tables() -> Iterator[tuple[str, pa.Table]]:

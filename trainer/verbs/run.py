@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
     from trainer.reporting.overview import Overview
 
-Section = TypeVar("Section", config.PricingConfig, config.OrderingConfig, config.PriceTestConfig, config.PromotionsConfig)
+Section = TypeVar(
+    "Section", config.PricingConfig, config.OrderingConfig, config.PriceTestConfig, config.PromotionsConfig
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,7 +99,9 @@ class Run(stored.Run):
             raise InputError(f"{other} and explain each give a table of their own. Ask for one at a time.")
         wanted = DRIVERS if explain else PREDICTIONS if totals is None else TOTALS
         wanted = wanted if against is None else DIFFERENCE
-        parts = prediction_tables(self, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed)
+        parts = prediction_tables(
+            self, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed
+        )
         tables = [table for name, table in parts if name == wanted]
         return self._frame(pa.concat_tables(tables, promote_options="permissive"), data)
 

@@ -130,7 +130,9 @@ def estimate_markets(
 
     rivalry = _rivalry(layout, sums, units, lasting, verdict, shared_sd, of_market, group_sd)
     if found is not None:
-        response, root = (np.zeros((len(several), *of.shape[1:]), of.dtype) for of in (found.response, found.response_root))
+        response, root = (
+            np.zeros((len(several), *of.shape[1:]), of.dtype) for of in (found.response, found.response_root)
+        )
         response[several], root[several] = found.response, found.response_root
         rivalry = replace(rivalry, response=response, response_root=root)
     columns = _columns(layout, rivalry)

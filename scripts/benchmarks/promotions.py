@@ -1,0 +1,68 @@
+"""What promotions added: against a known truth, and in real sales.
+
+python -m scripts.benchmarks.promotions [supermarkets breakfast] [--data FOLDER]
+"""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import trainer
+from scripts.measure import check, main, needs_data
+from trainer import Columns
+from trainer.simulation.scenarios import Supermarkets
+from trainer.simulation.supermarkets import sales_with_gains
+
+SEEDS = range(1, 6)
+IDS = ["store", "product"]
+
+
+def supermarkets(_: Path, __: Path | None) -> None:
+    scores = pd.DataFrame([_supermarkets(seed) for seed in SEEDS])
+    check("net units of all promotions over the truth, least", scores.ratio.min(), low=0.9)
+    check("  most", scores.ratio.max(), high=1.1)
+    check("share of promotions whose interval holds the truth", scores.held.mean(), low=0.88)
+    check("  the intervals' median width, over the net units", scores.width.mean())
+    check("a series' own extra units over the true net units", scores.extra.mean())
+
+
+def _supermarkets(seed: int) -> dict[str, float]:
+    sales = sales_with_gains(Supermarkets(), seed).to_pandas()
+    found = trainer.fit(sales, columns=Columns(IDS, covariates=["display"])).promotions(sales, flags=["display"])
+    true = true_net_units(sales, found)
+    return {
+        "ratio": found.net_units.sum() / sales.market_gain.sum(),
+        "held": ((found.net_units_lower <= true) & (true <= found.net_units_upper)).mean(),
+        "width": ((found.net_units_upper - found.net_units_lower) / found.net_units).median(),
+        "extra": found.extra_units.sum() / sales.market_gain.sum(),
+    }
+
+
+def true_net_units(sales: pd.DataFrame, found: pd.DataFrame) -> np.ndarray:
+    """Of each promotion's weeks, and the week after."""
+    gains = sales.pivot_table("market_gain", IDS, "time_period")
+    so_far, series = np.pad(gains.cumsum(axis=1), ((0, 0), (1, 0))), gains.index.get_indexer(found.set_index(IDS).index)
+    return so_far[series, np.minimum(found.end + 2, gains.shape[1])] - so_far[series, found.start]
+
+
+@needs_data
+def breakfast(_: Path, data: Path) -> None:
+    sales, flags = pd.read_parquet(data / "breakfast.parquet"), ["feature", "display"]
+    columns = Columns(
+        ["store", "upc"], ["category"], "week_ending", "units", covariates=flags, regular_price="base_price"
+    )
+    found = trainer.fit(sales, columns=columns).promotions(sales, flags=flags)
+    check("promotions", len(found))
+    for name in ("rival_units", "later_units", "net_units"):
+        check(f"  {name} over extra_units", found[name].sum() / found.extra_units.sum())
+    check(
+        "  share whose net units are credibly above their extra units",
+        (found.net_units_lower > found.extra_units).mean(),
+    )
+
+
+if __name__ == "__main__":
+    logging.getLogger("trainer").setLevel(logging.ERROR)
+    main(__doc__, supermarkets, breakfast)

@@ -94,3 +94,8 @@ def test_the_regular_price_runs_straight_across_a_dip():
     regular = regular_prices(np.repeat([0, 1], [18, 7]), price, None, 7)
     np.testing.assert_allclose(regular[6:11], [1.0, 1.01, 1.02, 1.03, 1.04])
     assert regular[17] == 1.04
+
+
+def test_only_a_covariate_that_differs_between_rivals_can_draw_on_them(sales):
+    with_holidays = sales.assign(holiday=1 * (sales.time_period % 13 == 0), rain=(sales.time_period + sales.store) % 5)
+    assert surveyed(with_holidays, Columns(IDS, covariates=["holiday", "display", "rain"]))[1].contested == ["display"]

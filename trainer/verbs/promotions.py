@@ -185,7 +185,7 @@ def _doubts(fitted: Fitted, sales: Requests, flags: list[str], table: pa.Table) 
     if schema.has_price and not fitted.model.config.promotions:
         yield "This run does not tell cuts from lasting prices, so only the flags count. See model.promotions."
     if not flags and (others := [spec.name for spec in schema.covariates if spec.is_flag]):
-        yield f"Only price cuts count. If any of {', '.join(others)} is part of a promotion, name it in promotions.flags."
+        yield f"Only price cuts count. If a promotion includes {' or '.join(others)}, name it in promotions.flags."
     if outside := np.count_nonzero((sales.slot < 0) | (sales.slot >= schema.calendar.length)):
         yield f"{outside:,} rows lie outside the fitted periods. Their figures are forecasts, which ignore their sales."
     if "net_profit" in table.column_names and (unknown := table["net_profit"].null_count):

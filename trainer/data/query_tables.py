@@ -42,7 +42,7 @@ class Requests:
     unseen_levels: Counter[tuple[str, str]] = field(default_factory=Counter)  # rows by covariate and value
     warnings: Sequence[str] = ()  # about the whole table
     log_regular_price: NDArray[np.float32] | None = None  # NaN where it is empty, or not above zero
-    cost: NDArray[np.float64] | None = None  # of a unit; NaN where it is empty
+    cost: NDArray[np.floating] | None = None  # of a unit; NaN where it is empty
 
 
 def read_requests(

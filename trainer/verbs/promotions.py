@@ -27,6 +27,7 @@ from trainer.forecasting.rival_prices import Sums
 from trainer.models.observations import Observations
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run, load, open_run
+from trainer.posterior.storage.records import FAR_PRICE
 from trainer.runtime.job import check_section
 from trainer.verbs.checks import check_seed, output_table, renamed_columns
 from trainer.verbs.trial_fits import check_own_summary
@@ -138,6 +139,11 @@ def _read_sales(
     notes = list(panel.audit.warnings)
     if unseen := np.count_nonzero(member < 0):
         notes.append(f"{unseen:,} series that the run has not seen are left out. Fit again to include them.")
+    if rows.log_regular_price is not None and (far := rows.log_regular_price - rows.log_price > FAR_PRICE).any():
+        notes.append(
+            f"{far.sum():,} rows are left out as mistyped: their price is a small fraction of the regular one."
+        )
+        rows = rows.of(~far)
     keys = fitted.series.take(from_numpy(member[rows.series])) if ids else table_of({}, len(rows.slot))
     return (
         Requests(

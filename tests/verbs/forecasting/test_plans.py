@@ -51,12 +51,14 @@ def test_the_difference_is_that_of_two_predictions_whatever_the_order_of_the_row
 
 def test_a_display_takes_from_its_shelf_and_a_leader_takes_more(shelf):
     sold = shelf.sales[shelf.sales.category == 0].groupby("product").units_sold.sum()
-    taken = []
+    usual, taken = shelf.run.predict(shelf.quiet.query(f"category == 0 and time_period == {WEEKS}"))["mean"].sum(), []
     for product in (sold.idxmin(), sold.idxmax()):
         plan = promoted(shelf.quiet, product, ratio=1)
         units = shelf.run.predict(plan, against=shelf.quiet).units
         taken.append(-units[plan.display == 0].sum())
-        assert 0.3 < taken[-1] / units[plan.display == 1].sum() < 0.9  # the truth is near 0.65
+        total = shelf.run.predict(plan, against=shelf.quiet, totals=["category"]).iloc[0]
+        true = usual * np.expm1(0.2 * sold[product] / sold.sum())
+        assert taken[-1] > 0.3 * units[plan.display == 1].sum() and total.units_lower < true < total.units_upper
     assert taken[1] > 2 * taken[0]
 
 
@@ -119,11 +121,19 @@ def test_profit_counts_the_cut_on_what_would_have_sold_anyway(shelf):
 def test_the_commands_write_their_tables_and_spare_the_runs_summary(shelf, tmp_path):
     sales = shelf.sales.query("category == 0").reset_index(drop=True)
     sales.loc[0, "price"] = np.nan  # a fit drops such a row, and so does this
+    sales.loc[9, "price"] = 0.01
     sales.assign(cost=sales.cost.mask(sales["product"] == 1)).to_csv(tmp_path / "sales.csv", index=False)
     words = ["promotions", f"run={shelf.run.path}", f"data.path={tmp_path}/sales.csv", "promotions.flags=[display]"]
     assert main([*words, f"output_dir={tmp_path}"]) == 0
-    found, summary = pd.read_parquet(tmp_path / "promotions.parquet"), json.loads((tmp_path / "summary.json").read_text())
+    found, summary = (
+        pd.read_parquet(tmp_path / "promotions.parquet"),
+        json.loads((tmp_path / "summary.json").read_text()),
+    )
     assert found.net_profit.isna().equals(found["product"] == 1) and "without a cost" in summary["warnings"][-1]
+    assert (
+        "1 rows are left out as mistyped" in summary["warnings"][-2]
+        and found.extra_units.max() < sales.units_sold.max() * 3
+    )
     for name in ("extra_units", "rival_units", "later_units", "net_units", "net_profit"):
         assert summary[name] == pytest.approx(found[name].sum())
     assert summary["net_units_lower"] < summary["net_units"] < summary["net_units_upper"]
@@ -136,7 +146,7 @@ def test_the_commands_write_their_tables_and_spare_the_runs_summary(shelf, tmp_p
 
 
 def test_a_run_without_markets_says_that_it_cannot_measure_what_rivals_lose(shops, caplog):
-    sales = shops.known[shops.known.day < 90]
+    sales = shops.known.query("70 <= day < 90")
     found = shops.run.promotions(sales, flags=["promo"])
     assert "cannot measure what rivals lose" in caplog.text and not found.rivals_counted.any()
     assert (found.rival_units == 0).all() and np.allclose(found.net_units, found.extra_units)

@@ -11,6 +11,7 @@ from trainer.data.ids import match
 from trainer.errors import InputError
 from trainer.forecasting.forecaster import Asked, beside
 from trainer.forecasting.plans.comparison import Comparison
+from trainer.forecasting.plans.market_totals import MarketTotals
 from trainer.posterior.fitted import Fitted
 
 log = logging.getLogger("trainer")
@@ -41,10 +42,17 @@ def difference_table(comparison: Comparison, cell: Indices, labels: pa.Table) ->
     def change(rows: Indices, demand: Floats) -> Floats:
         return values[:, 0, rows, None] * demand[0] - values[:, 1, rows, None] * demand[1]
 
+    # Where the series' terms and the markets' fit disagree about a market's total, the gap counts as one more error.
+    misfit, normal = MarketTotals(comparison).misfit(), comparison.normals("misfit", np.array([0]))[0]
+
+    def with_misfit(rows: Indices, demand: Floats) -> Floats:
+        demand[0] *= np.exp(misfit[rows, None] * normal)
+        return change(rows, demand)
+
     _warn_of_rivals(comparison)
     means = change(np.flatnonzero(counted), comparison.means[:, counted, None])[..., 0]
-    (lower, upper), _ = comparison.intervals(cell, change)
-    columns = {}
+    (lower, upper), _ = comparison.intervals(cell, with_misfit)
+    columns: dict[str, pa.Array] = {}
     for at, name in enumerate(worth):
         figures = {name: np.bincount(cell[counted], means[at]), f"{name}_lower": lower[at], f"{name}_upper": upper[at]}
         columns |= {key: from_numpy(figure, ~np.isnan(figure)) for key, figure in figures.items()}

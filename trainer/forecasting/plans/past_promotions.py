@@ -30,7 +30,7 @@ class PastPromotions:
     def promoted(self) -> Mask:
         """The rows with a cut, or with one of the flags."""
         sales = self.sales
-        promoted = (np.abs(sales.covariates - self._without_flags) > ROUNDING).any(axis=1)
+        promoted = np.count_nonzero(np.abs(sales.covariates - self._without_flags) > ROUNDING, axis=1) > 0
         if sales.log_price is None or sales.log_regular_price is None:
             return promoted
         return promoted | (sales.log_regular_price - sales.log_price >= LEAST_CUT - ROUNDING)
@@ -48,7 +48,7 @@ class PastPromotions:
         figures = {name: np.bincount(promotion[rows], values) + 0.0 for name, values in by_row.items()}
         sums = {name: float(values.sum()) for name, values in figures.items()}
         for at, (name, values) in enumerate(nets.items()):
-            names, mean = (name, f"{name}_lower", f"{name}_upper"), np.bincount(promotion[rows], values)
+            names, mean = (name, f"{name}_lower", f"{name}_upper"), np.bincount(promotion[rows], values) + 0.0
             figures |= zip(names, (mean, *ends[:, at]), strict=True)
             sums |= zip(names, map(float, (np.nansum(mean), *ends_of_all[:, at])), strict=True)
 
@@ -103,8 +103,8 @@ class PastPromotions:
             unpromoted = replace(unpromoted, log_price=regular)
         plan, other = self._encode(sales), self._encode(unpromoted)
         other.row_columns[:, model.rival_columns] = plan.row_columns[:, model.rival_columns]
-        distances = np.ix_(~self.promoted, model.distances[0])
-        other.row_columns[distances] = plan.row_columns[distances]
+        for column in model.distances[0]:
+            other.row_columns[~self.promoted, column] = plan.row_columns[~self.promoted, column]
         return Comparison(self.forecaster, plan, other, self.seed, happened=True)
 
     def _encode(self, requests: Requests) -> Asked:

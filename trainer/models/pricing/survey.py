@@ -150,7 +150,7 @@ def _contested(panel: Panel, market: Indices, total: Total) -> list[str]:
     if not (numbers := [at for at, spec in enumerate(specs) if spec.levels is None][:LOCAL_COVARIATES]):
         return []
     sums = np.zeros((len(numbers), 3, (market.max() // stride + 1) * slots))
-    for rows in _surveyed(panel, market % stride == 0):
+    for rows in panel.rows_of(market[panel.facts.index] % stride == 0):
         cell = market[rows.series].astype(np.int64) // stride * slots + rows.slot
         for own, values in zip(sums, rows.covariates.T[numbers].astype(np.float64), strict=True):
             own += [np.bincount(cell, values**power, own.shape[1]) for power in range(3)]

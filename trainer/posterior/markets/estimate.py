@@ -72,7 +72,8 @@ def market_posterior(markets: Observations, shared: SharedPosterior, part: Serie
 
     own = 1 + own_columns(model)
     loading = part.loading[:, own].astype(np.float64)
-    of_group = common = loading @ loading.mT
+    of_group: Floats = loading @ loading.mT
+    common = of_group
     if model.levels:  # follow the market's dependence on its group's mean up to the top
         pull = loading[..., -shared.group_factor.shape[-1] :] @ np.linalg.pinv(shared.group_factor[group], 1e-6)
         for level, node in zip(shared.levels[:0:-1], markets.tree.nodes()[:0:-1], strict=True):
@@ -80,8 +81,8 @@ def market_posterior(markets: Observations, shared: SharedPosterior, part: Serie
         common = pull @ shared.levels[0].covariance @ pull.mT
     parts = np.stack([common, of_group - common, part.covariance[:, own][:, :, own] - of_group], axis=1)
     promo = moments(PROMOTION if model.config.promotions else ELASTICITY)
-    common, of_group = np.minimum(common, of_group)[:, 0, 0], of_group[:, 0, 0]  # the elasticity comes first
-    sds = np.sqrt(np.maximum([common, of_group - common], 0))
+    of_all = np.minimum(common, of_group)[:, 0, 0]  # the elasticity comes first
+    sds = np.sqrt(np.maximum([of_all, of_group[:, 0, 0] - of_all], 0))
     lasting, history = moments(ELASTICITY), moments(ELASTICITY, BIAS)
     response = part.mean[:, own], square_root(parts).astype(np.float32)
     return MarketPosterior(part.index, group, lasting, promo, history, sds[0], sds[1], *response)

@@ -139,7 +139,8 @@ def _read_sales(
     notes = list(panel.audit.warnings)
     if unseen := np.count_nonzero(member < 0):
         notes.append(f"{unseen:,} series that the run has not seen are left out. Fit again to include them.")
-    if rows.log_regular_price is not None and (far := rows.log_regular_price - rows.log_price > FAR_PRICE).any():
+    shelf, regular = rows.log_price, rows.log_regular_price
+    if shelf is not None and regular is not None and (far := regular - shelf > FAR_PRICE).any():
         notes.append(
             f"{far.sum():,} rows are left out as mistyped: their price is a small fraction of the regular one."
         )

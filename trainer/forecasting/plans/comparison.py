@@ -1,6 +1,7 @@
 """The joint posterior of the same rows' expected demand under two plans.
 
-    log demand[plan] = its forecast + level + k x effect        log demand[other] = its forecast + level - (1 - k) x effect
+    log demand[plan] = its forecast + level + k x effect
+    log demand[other] = its forecast + level - (1 - k) x effect
 
 `level` is the error that both forecasts have, and `effect` is the error in what the changed columns do. The noise of
 sales would be the same under either plan, so it has no part in their difference.

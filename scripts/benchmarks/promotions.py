@@ -12,8 +12,9 @@ import pandas as pd
 import trainer
 from scripts.measure import check, main, needs_data
 from trainer import Columns
+from trainer.simulation import draw
 from trainer.simulation.scenarios import Supermarkets
-from trainer.simulation.supermarkets import sales_with_gains
+from trainer.simulation.supermarkets import DISPLAY_LIFT, sales_with_gains
 
 SEEDS = range(1, 6)
 IDS = ["store", "product"]
@@ -26,18 +27,47 @@ def supermarkets(_: Path, __: Path | None) -> None:
     check("share of promotions whose interval holds the truth", scores.held.mean(), low=0.88)
     check("  the intervals' median width, over the net units", scores.width.mean())
     check("a series' own extra units over the true net units", scores.extra.mean())
+    for name in ("cut", "display"):
+        check(f"a planned {name}: its category's gain over the truth", scores[name].mean())
+        check("  share of categories whose interval holds it", scores[f"{name} held"].mean(), low=0.88)
+        check("  the intervals' median width, over the truth", scores[f"{name} width"].mean())
 
 
 def _supermarkets(seed: int) -> dict[str, float]:
     sales = sales_with_gains(Supermarkets(), seed).to_pandas()
-    found = trainer.fit(sales, columns=Columns(IDS, covariates=["display"])).promotions(sales, flags=["display"])
+    run = trainer.fit(sales, columns=Columns(IDS, covariates=["display"]))
+    found = run.promotions(sales, flags=["display"])
     true = true_net_units(sales, found)
     return {
         "ratio": found.net_units.sum() / sales.market_gain.sum(),
         "held": ((found.net_units_lower <= true) & (true <= found.net_units_upper)).mean(),
         "width": ((found.net_units_upper - found.net_units_lower) / found.net_units).median(),
         "extra": found.extra_units.sum() / sales.market_gain.sum(),
+    } | _planned(run, sales, draw(Supermarkets(), seed)[1].to_pandas())
+
+
+def _planned(run: trainer.Run, sales: pd.DataFrame, truth: pd.DataFrame) -> dict[str, float]:
+    """Next week each category's first product is 20% off, or on display. The true lift is applied to the forecast."""
+    last = sales[sales.time_period == sales.time_period.max()]
+    quiet = last.assign(time_period=last.time_period + 1, price=last.regular_price, display=0)
+    chosen = quiet["product"] == quiet.groupby("category")["product"].transform("min")
+    usual = run.predict(quiet)["mean"].groupby(quiet.category.to_numpy()).sum()
+    first = truth.groupby("category").first()
+    share = first.units / truth[truth.store == 0].groupby("category").units.sum()
+    plans = {
+        "cut": (
+            quiet.assign(price=quiet.price * np.where(chosen, 0.8, 1)),
+            np.log(0.8) * first.market_promo_elasticity,
+        ),
+        "display": (quiet.assign(display=1 * chosen), DISPLAY_LIFT),
     }
+    scores = {}
+    for name, (plan, lift) in plans.items():
+        found, true = run.predict(plan, against=quiet, totals=["category"]), usual * np.expm1(share * lift)
+        scores[name] = found.units.sum() / true.sum()
+        scores[f"{name} held"] = ((found.units_lower <= true) & (true <= found.units_upper)).mean()
+        scores[f"{name} width"] = ((found.units_upper - found.units_lower) / true).median()
+    return scores
 
 
 def true_net_units(sales: pd.DataFrame, found: pd.DataFrame) -> np.ndarray:

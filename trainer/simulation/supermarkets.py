@@ -17,7 +17,7 @@ from trainer.simulation.worlds import autoregression, list_prices
 
 _ZONES = 3  # stores of one zone charge the same regular prices
 _PROMOTED_WEEKS, _TAKING_PART = 0.12, 0.9
-_DISPLAY_PULL, _DISPLAY_LIFT = 0.5, 0.2  # on a product's log odds, and on its market's log total at a share of 1
+_DISPLAY_PULL, DISPLAY_LIFT = 0.5, 0.2  # on a product's log odds, and on its market's log total at a share of 1
 _CUT_PULL, _DIP = -1.0, 0.6  # what a cut adds to the relative elasticity, and the market's to last week's cuts
 _CONCENTRATION = 40.0
 
@@ -55,7 +55,7 @@ def _category(rng: Generator, each: int, sensitivity: NDArray, traffic: NDArray)
     pull += autoregression(rng, (each, weeks), 0.5, 0.15)
     pull += autoregression(rng, (stores * each, weeks), 0.8, 0.06).reshape(pull.shape)
     total = np.log(size) + traffic + autoregression(rng, (1, weeks), 0.6, 0.08)
-    lift = temporary * cut + _DISPLAY_LIFT * display
+    lift = temporary * cut + DISPLAY_LIFT * display
     lift[..., 1:] += _DIP * cut[..., :-1]
     total += share @ (lasting * regular + lift)
     mean = np.exp(total)[:, None] * softmax(pull, axis=1)

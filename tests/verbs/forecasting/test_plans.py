@@ -14,7 +14,7 @@ from trainer.cli import main
 from trainer.forecasting.plans import comparison
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Supermarkets
-from trainer.simulation.supermarkets import sales_with_gains
+from trainer.simulation.supermarkets import DISPLAY_LIFT, sales_with_gains
 
 IDS, WEEKS = ["store", "product"], 96
 
@@ -57,7 +57,7 @@ def test_a_display_takes_from_its_shelf_and_a_leader_takes_more(shelf):
         units = shelf.run.predict(plan, against=shelf.quiet).units
         taken.append(-units[plan.display == 0].sum())
         total = shelf.run.predict(plan, against=shelf.quiet, totals=["category"]).iloc[0]
-        true = usual * np.expm1(0.2 * sold[product] / sold.sum())
+        true = usual * np.expm1(DISPLAY_LIFT * sold[product] / sold.sum())
         assert taken[-1] > 0.3 * units[plan.display == 1].sum() and total.units_lower < true < total.units_upper
     assert taken[1] > 2 * taken[0]
 

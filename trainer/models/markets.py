@@ -81,7 +81,7 @@ def observe_markets(
     units = np.maximum(totals.sold[fitted], 0) * weight.max(axis=1, keepdims=True) / weight
     units = units if model.likelihood.scale_free else np.round(units)
     seen = (weight > 1e-9) & ((units > 0) | (not model.given_sale))
-    columns = _indices(model, totals.columns[fitted] / weight[..., None])
+    columns = market_columns(model, totals.columns[fitted] / weight[..., None])
 
     experiments = evidence = None
     if observations.experiments is not None:
@@ -118,7 +118,7 @@ def _levels(observations: Observations, market: Indices) -> list[str]:
     return levels
 
 
-def _indices(model: Model, columns: Floats) -> Floats:
+def market_columns(model: Model, columns: Floats) -> Floats:
     """The price becomes the regular one, so that the coefficient of the cut is a whole elasticity of its own."""
     if (cut := model.row_column(price.PROMOTION)) is not None:
         columns[..., model.row_column(price.ELASTICITY)] -= columns[..., cut]
@@ -127,9 +127,15 @@ def _indices(model: Model, columns: Floats) -> Floats:
     return columns
 
 
+def own_columns(model: Model) -> Indices:
+    """Among the columns by row, those that a series' own plan sets. A market answers to their weighted means."""
+    own = [not _is_within_market(term) for term in model.terms if term.by_row for _ in term.columns]
+    return np.flatnonzero(own[: model.planned_columns])
+
+
 def _is_within_market(term: Term) -> bool:
     """A market has no rivals, and a store that departs from its chain is the best price test that it gets."""
-    return term.name in (price.CROSS_ELASTICITY, price.CROSS_GAP) or term.distance_of is not None
+    return term.of_rivals or term.distance_of is not None
 
 
 def _of_market(term: Term, depth: int, typical: float) -> Term:

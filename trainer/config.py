@@ -45,6 +45,7 @@ class Columns:
     regular_price: str | None = setting(None, "the price without the promotion")
     instruments: list[str] = setting([], "columns that move price but not demand, such as cost")
     attributes: list[str] = setting([], "what is known of a series before it sells, such as brand or size")
+    label: str | None = setting(None, "a name to show beside the ids, in tables and in the report")
 
     def __post_init__(self) -> None:
         """A bare name is a list of one, as on the command line."""

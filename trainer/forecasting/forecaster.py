@@ -133,7 +133,7 @@ class Forecaster:
         keys = dict.fromkeys([*schema.columns.series, *time_columns(moment)])
         table = rows.keys.select([name for name in keys if name in rows.keys.column_names])
         columns = [from_numpy(mean), *map(from_numpy, quantiles.T), take(from_texts(BASES), basis)]
-        return beside(table, dict(zip(("mean", *names, "basis"), columns, strict=True)))
+        return self.fitted.with_label(beside(table, dict(zip(("mean", *names, "basis"), columns, strict=True))))
 
     def _time_on_sale(self, requests: Requests) -> Floats:
         calendar = self.fitted.schema.calendar

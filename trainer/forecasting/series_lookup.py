@@ -32,7 +32,7 @@ class SeriesLookup:
         return self.fitted.series.num_rows + (self.cold.keys.num_rows if self.cold else 0)
 
     def match(self, keys: pa.Table) -> Indices:
-        member = self._fitted_index.match(keys).astype(np.int64)
+        member = self.fitted.index.match(keys).astype(np.int64)
         if self._cold_index is not None:
             cold = self._cold_index.match(keys)
             member = np.where((member < 0) & (cold >= 0), self.fitted.series.num_rows + cold, member)
@@ -88,10 +88,6 @@ class SeriesLookup:
         known = self.fitted.series.num_rows
         own, cold, unseen = np.split(member, np.searchsorted(member, [known, self.with_data]))
         return own, cold - known, unseen - self.with_data
-
-    @cached_property
-    def _fitted_index(self) -> KeyIndex:
-        return KeyIndex(self.fitted.series, self.fitted.schema.columns.series)
 
     @cached_property
     def _cold_index(self) -> KeyIndex | None:

@@ -19,7 +19,8 @@ def level_table(fitted: Fitted, path: list[str]) -> pa.Table:
     weights = averager(tree.group)
     moments = [average(fitted, weights, contrast) for contrast in tables.elasticity_contrasts(fitted.model)]
     level = tables.labelled(path[-1:], np.zeros(weights.shape[0], np.intp))
-    return tables.group_rows(level, tree.labels[-1], np.bincount(tree.group), moments, negative=False)
+    table = tables.group_rows(level, tree.labels[-1], np.bincount(tree.group), moments, negative=False)
+    return tables.with_group_labels(table, fitted.series, fitted.schema.columns, tree)
 
 
 def average(fitted: Fitted, weights: sparse.csr_array, contrast: Floats) -> tuple[Floats, Floats]:

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Indices, Records
 from trainer.config import ModelConfig, ReadOptions
-from trainer.data.arrow import table_of
+from trainer.data.arrow import table_of, take, whole
 from trainer.data.hierarchy import Tree, build_tree
+from trainer.data.ids import KeyIndex
 from trainer.data.schema import Schema
 from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
@@ -71,6 +72,19 @@ class Fitted:
     def series(self) -> pa.Table:
         """Ids, hierarchy and market columns. A series' index is its row here."""
         return self._table("series") if (self.folder / "series.parquet").exists() else table_of({}, 1)
+
+    @cached_property
+    def index(self) -> KeyIndex:
+        """Finds series by their ids."""
+        return KeyIndex(self.series, self.schema.columns.series)
+
+    def with_label(self, table: pa.Table) -> pa.Table:
+        """A table that has the ids, with their series' label after them. It is empty for an unknown series."""
+        ids, label = self.schema.columns.series, self.schema.columns.label
+        if label is None or label in table.column_names:
+            return table
+        after = 1 + max(map(table.column_names.index, ids), default=-1)
+        return table.add_column(after, label, take(whole(self.series[label]), self.index.match(table)))
 
     @cached_property
     def customers(self) -> pa.Table | None:

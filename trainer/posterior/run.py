@@ -85,6 +85,8 @@ class Run:
             types = dict.fromkeys(("level", "group", "term", "name", "flag"), pa.string())
             if name == "attributes":
                 types |= dict.fromkeys(("attribute", "value"), pa.string())
+            if name == "groups" and (label := load(self).schema.columns.label):
+                types[label] = pa.string()
             if name not in TABLES_WITHOUT_IDS:
                 fitted = load(self)
                 ids = fitted.series if name != "customers" or fitted.customers is None else fitted.customers

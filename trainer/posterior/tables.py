@@ -7,7 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from trainer.array_types import Floats, Indices, Records
-from trainer.data.arrow import from_numpy, from_texts, take
+from trainer.config import Columns
+from trainer.data.arrow import factorize, from_numpy, from_texts, take
+from trainer.data.hierarchy import Tree
 from trainer.errors import InputError
 from trainer.inference.result import SharedPosterior
 from trainer.models.model import Model
@@ -40,6 +42,7 @@ def check_names(observations: Observations) -> None:
         of_terms += ["component", "lower", "upper"]
     clashes = [name for name in (*columns.series, *columns.hierarchy) if name in of_series]
     clashes += [name for name in (*columns.series, columns.time) if name in of_terms]
+    clashes += [columns.label] if columns.label in (*of_series, "n_series") else []
     clashes += [columns.customer] if offers and columns.customer in CUSTOMER_COLUMNS else []
     if clashes:
         raise InputError(f"Column {clashes[0]!r} has the name of a column of the results. Rename it in the data.")
@@ -62,7 +65,7 @@ def series_table(observations: Observations, records: Records, extra: Mapping[st
         values |= {name: records[name] for name in ("price_min", "price_max")}
     patterns, codes = np.unique(records["flags"], return_inverse=True)
     values |= {"n_obs": records["n_obs"], "flag": labelled([Flag(int(bits)).label for bits in patterns], codes)}
-    names = [*schema.columns.series, *schema.columns.hierarchy]
+    names = [*schema.columns.series, *filter(None, [schema.columns.label]), *schema.columns.hierarchy]
     return build(keys_of(observations.panel.series, names, records["index"]) | values | dict(extra))
 
 
@@ -90,7 +93,30 @@ def groups_table(observations: Observations, shared: SharedPosterior, overall: E
     ]
     level = labelled(tree.names, np.repeat(np.arange(len(sizes)), [len(size) for size in sizes]))
     labels = [label for labels in tree.labels for label in labels]
-    return group_rows(level, labels, np.concatenate(sizes), moments, model.config.negative_elasticity, overall)
+    table = group_rows(level, labels, np.concatenate(sizes), moments, model.config.negative_elasticity, overall)
+    return with_group_labels(table, observations.panel.series, observations.panel.schema.columns, tree)
+
+
+def with_group_labels(table: pa.Table, series: pa.Table, columns: Columns, tree: Tree) -> pa.Table:
+    """Add the label to the rows of a tree's last nodes. Only groups by an id, such as a chain's products, have one."""
+    if columns.label is None or columns.label in table.column_names:
+        return table
+    values, codes = factorize(series[columns.label])
+    levels = []
+    for name, node in zip(tree.names, tree.nodes(), strict=True):
+        found = _majority(codes, node)
+        is_named = name in columns.series and (found[node] >= 0).mean() > 0.5
+        levels.append(np.where(is_named, found, -1))
+    return table.add_column(2, columns.label, take(values.cast(pa.string()), np.concatenate(levels)[-table.num_rows :]))
+
+
+def _majority(codes: Indices, group: Indices) -> Indices:
+    """For each group, the code that more than half of its members have, or -1."""
+    pairs, counts = np.unique(np.stack([group, codes]), axis=1, return_counts=True)
+    found, sizes = np.full(group.max() + 1, -1), np.bincount(group)
+    most = 2 * counts > sizes[pairs[0]]
+    found[pairs[0, most]] = pairs[1, most]
+    return found
 
 
 def group_rows(

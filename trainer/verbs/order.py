@@ -98,7 +98,7 @@ def order_table(
     shortage = {"lead_time_shortage": results.pop("lead_time_shortage")}
     results["basis"] = take(from_texts(BASES), forecaster.lookup.basis(rows.member[firsts]))
     results |= {name: from_numpy(units) for name, units in stock.items()} | (shortage if ordering.lead_time else {})
-    return beside(rows.keys.take(from_numpy(firsts)).select(names), results)
+    return fitted.with_label(beside(rows.keys.take(from_numpy(firsts)).select(names), results))
 
 
 def _check_lead_time(lead_time: int, rows: Asked, series: Indices, fitted: Fitted) -> None:

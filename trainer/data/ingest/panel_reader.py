@@ -39,7 +39,7 @@ from trainer.data.ingest.sorting import sorted_blocks
 from trainer.data.ingest.subtotals import Profiles, find_subtotals
 from trainer.data.ingest.table_statistics import TableStatistics
 from trainer.data.panel import Audit, Panel
-from trainer.data.parsing.column_roles import plain_attributes, price_column, resolve_columns, roles
+from trainer.data.parsing.column_roles import plain_attributes, plain_label, price_column, resolve_columns, roles
 from trainer.data.parsing.covariates import covariate_texts, survey_covariates
 from trainer.data.parsing.spelling_warnings import spelling_warnings
 from trainer.data.parsing.times import TimeReader, parse_times
@@ -129,9 +129,8 @@ class PanelReader:
                 of_dearer_list = self._readers.total(self._findings.orders["of_dearer_list"])
                 self._warnings += describe_discounts(self._repairs.discounts, of_dearer_list)
             facts = store.pop_facts()
-            fingerprint = digest(
-                _grid_identity(schema.calendar), [statistics.hashes[codes], *map(hash_ids, series.columns)]
-            )
+            keys = (hash_ids(series[name]) for name in series.column_names if name != plain_label(columns))
+            fingerprint = digest(_grid_identity(schema.calendar), [statistics.hashes[codes], *keys])
             if len(set(self.team.gather(fingerprint))) > 1:
                 raise InputError("The processes read different tables. Give all the same data.path and settings.")
             subtotals = self._subtotals(profiles, facts.index, series, codes)
@@ -295,7 +294,8 @@ class PanelReader:
             order = np.argsort(np.concatenate([part[0] for part in parts]))
             sales = np.concatenate([part[1] for part in parts])[order]
             evidence = np.concatenate([part[2] for part in parts])[order]
-        ids = series.select([name for name in series.column_names if name not in plain_attributes(self.columns)])
+        others = (*plain_attributes(self.columns), plain_label(self.columns))
+        ids = series.select([name for name in series.column_names if name not in others])
         return np.flatnonzero(find_subtotals(sales, evidence, profiles.folded, ids, self.columns.hierarchy, codes))
 
     def _buffer(self) -> RecordBuffer:

@@ -14,7 +14,7 @@ from trainer.data.formats.part import CannotShareError
 from trainer.data.growing import with_room
 from trainer.data.ids import Combinations, IdBook, as_integers, sort_ranks
 from trainer.data.ingest.record_buffer import run_starts
-from trainer.data.parsing.column_roles import key_columns, plain_attributes
+from trainer.data.parsing.column_roles import key_columns, plain_attributes, plain_label
 from trainer.data.parsing.numbers import as_quantities
 from trainer.data.parsing.spelling_warnings import spelling_warnings
 from trainer.data.team import Team
@@ -29,7 +29,7 @@ class SeriesIndex:
         self._books = {name: IdBook(table.is_several) for name in key_columns(columns)}
         self._combinations = Combinations(len(columns.series))
         self._codes = {name: np.empty(0, np.int32) for name in self._books}  # series -> its code in each book
-        self._attributes = plain_attributes(columns)
+        self._attributes, self._label = plain_attributes(columns), plain_label(columns)
         self._with_gaps: set[str] = set()
         self._measured = {name for name in self._attributes if not table.is_typed(name)}
         self.size = 0
@@ -57,6 +57,7 @@ class SeriesIndex:
     ) -> None:
         """Note the hierarchy, market and attributes of the kept rows' series, and refuse a series that has two.
 
+        Products get renamed, so a series may have several labels. It keeps the last.
         `first_place(series, column, code)` finds the row that put a series in a group.
         """
         for name in self._books:
@@ -66,6 +67,9 @@ class SeriesIndex:
             if name in self._attributes and not is_text(batch.columns[name].type):
                 self._measured.add(name)
             if len(known) == 0:
+                continue
+            if name == self._label:
+                known[series[kept & (groups >= 0)]] = groups[kept & (groups >= 0)]
                 continue
             if name not in self._attributes and (kept & (groups < 0)).any():
                 self._with_gaps.add(name)
@@ -126,7 +130,11 @@ class SeriesIndex:
         ]
         columns = {name: take(ids, order) for name, ids in columns.items()}
         columns |= {name: as_quantities(columns[name]) for name in self._attributes if name in self._measured}
-        warnings += [warning for name, ids in columns.items() for warning in spelling_warnings(name, ids)]
+        for name, ids in columns.items():
+            if name == self._label:
+                columns[name] = ids.cast(pa.string())
+            else:
+                warnings += spelling_warnings(name, ids)
         return used[order], table_of(columns, len(used)), warnings
 
 

@@ -19,7 +19,13 @@ def price_column(columns: Columns) -> tuple[str, str] | None:
 
 def key_columns(columns: Columns) -> list[str]:
     """The columns that describe a series."""
-    return list(dict.fromkeys([*columns.series, *columns.hierarchy, *columns.market, *columns.attributes]))
+    label = [] if columns.label is None else [columns.label]
+    return list(dict.fromkeys([*columns.series, *columns.hierarchy, *columns.market, *columns.attributes, *label]))
+
+
+def plain_label(columns: Columns) -> str | None:
+    """The label, unless it also identifies or describes a series. No estimate depends on it."""
+    return None if columns.label in key_columns(replace(columns, label=None)) else columns.label
 
 
 def time_columns(time: str) -> list[str]:
@@ -33,7 +39,7 @@ def roles(columns: Columns, offers: bool) -> list[tuple[str, str]]:
     pairs = [("series", name) for name in columns.series]
     pairs += [(key, name) for key in single if (name := getattr(columns, key)) is not None]
     pairs += [price] if (price := price_column(columns)) else []
-    pairs += [("regular_price", columns.regular_price)] if columns.regular_price is not None else []
+    pairs += [(key, name) for key in ("regular_price", "label") if (name := getattr(columns, key)) is not None]
     lists = ("hierarchy", "market", "covariates", "instruments", "attributes")
     return pairs + [(key, name) for key in lists for name in getattr(columns, key)]
 
@@ -59,7 +65,7 @@ def check_columns(columns: Columns, offers: bool) -> None:
             raise InputError(f"data.columns.{key} names {name!r} twice. Keep one.")
         rivals = [other for other, column in pairs if column == name and other != key]
         if key in ("time", "customer"):
-            rivals = [other for other in rivals if other in ("series", "hierarchy", "market", "attributes")]
+            rivals = [other for other in rivals if other in ("series", "hierarchy", "market", "attributes", "label")]
         if rivals and key in ("time", "customer", "units", "bought"):
             raise InputError(f"data.columns.{key} and data.columns.{rivals[0]} both name {name!r}. Change one.")
 
@@ -84,7 +90,7 @@ def _check_price_aids(columns: Columns) -> None:
 def resolve_columns(table: InputTable, columns: Columns, offers: bool, fitted: bool = False) -> Columns:
     """The columns to read: those configured, less a default hierarchy, or a wide table's prices, that it lacks.
 
-    A table that follows a `fitted` one may also lack its regular price, instruments and attributes.
+    A table that follows a `fitted` one may also lack its regular price, instruments, attributes and label.
     """
     given = columns
     if columns.hierarchy == Columns().hierarchy and not table.has(columns.hierarchy[0]):
@@ -96,6 +102,8 @@ def resolve_columns(table: InputTable, columns: Columns, offers: bool, fitted: b
         columns = replace(columns, attributes=list(filter(table.has, columns.attributes)))
         if columns.regular_price is not None and not table.has(columns.regular_price):
             columns = replace(columns, regular_price=None)
+        if columns.label is not None and not table.has(columns.label):
+            columns = replace(columns, label=None)
     for key, name in roles(columns, offers):
         if key != "instruments" or not fitted or table.has(name):
             try:

@@ -225,6 +225,7 @@ class PricingConfig:
     horizon: int | None = setting(
         None, "the periods ahead whose unpromoted demand the gains are for; four weeks by default"
     )
+    ladders: Any = setting(None, "a table of product, reference, min_ratio and max_ratio", kind=str | None)
 
 
 @documented

@@ -3,11 +3,13 @@
 import itertools
 import json
 import logging
+import re
 import shutil
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy.optimize import minimize
 
@@ -15,12 +17,14 @@ import trainer
 from tests.reporting.pages import listed, words
 from trainer import InputError, PricingConfig
 from trainer.cli import main
+from trainer.posterior.run import load
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Shelves
 from trainer.simulation.shelves import true_demand
 
 MARKETS, EACH, PERIODS = 12, 6, 100
 ENDINGS = [0.29, 0.49, 0.79, 0.99]
+NINES = [cents / 100 for cents in range(9, 100, 10)]
 
 
 @pytest.fixture(scope="module")
@@ -175,6 +179,96 @@ def test_shared_prices_tie_markets_together(shop, advise):
     assert (found.markets.index_change.abs() <= 0.02 + 1e-6).all() and "infeasible" not in set(found.rows.binding)
     held = advise(rows.assign(fixed=rows.index == tied[0]), shared_by=["line"]).rows
     assert set(held.recommended_price[tied]) == {rows.price[tied[0]]}
+
+
+def test_a_market_whose_limits_conflict_leaves_the_prices_that_it_shares(shop, advise):
+    rows = shop.rows[: 3 * EACH].assign(line=None, floor=np.nan)
+    rows.loc[[0, EACH, 2 * EACH], ["line", "price"]] = "tied", rows.price.median()
+    rows.loc[1 : EACH - 1, "floor"] = rows.price * 1.15
+    found = advise(rows, shared_by=["line"], max_index_change=0.01)
+    assert (found.rows.binding == "infeasible").tolist() == [True] * EACH + [False] * 2 * EACH
+    assert found.markets.n_changes.tolist() == [0, EACH, EACH]
+    assert found.rows.recommended_price[EACH] == found.rows.recommended_price[2 * EACH]
+
+
+def ladders_of(shop, pairs, low, high):
+    """For pairs of products, at these multiples of their present ratio."""
+    product, reference = np.transpose(pairs)
+    now = shop.rows.price.to_numpy()[product] / shop.rows.price.to_numpy()[reference]
+    return pd.DataFrame({"product": product, "reference": reference, "min_ratio": low * now, "max_ratio": high * now})
+
+
+def meets(ladders, price):
+    ratio = price.to_numpy()[ladders["product"]] / price.to_numpy()[ladders.reference]
+    return ((ratio >= ladders.min_ratio * (1 - 1e-9)) & (ratio <= ladders.max_ratio * (1 + 1e-9))).all()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"endings": NINES}, {"max_changes": 3}, {"max_index_change": 0.01}, {"min_p_gain": 1.0}], ids=str
+)
+def test_ladders_hold_beside_the_other_limits(shop, advise, options):
+    pairs = [(first + step, first + step + 1) for first in range(0, MARKETS * EACH, EACH) for step in (0, 1)]
+    ladders = ladders_of(shop, [*pairs, (5, 11)], 0.75, 0.95)
+    found = advise(shop.rows.assign(fixed=shop.rows["product"] == 2), ladders=ladders, **options)
+    assert meets(ladders, found.rows.recommended_price) and "infeasible" not in set(found.rows.binding)
+    assert "ladders" in set(found.rows.binding) and found.rows.recommended_price[2] == shop.rows.price[2]
+    assert (found.markets.n_changes <= options.get("max_changes", EACH)).all()
+    assert (found.markets.index_change.abs() <= options.get("max_index_change", 1) + 1e-6).all()
+
+
+def test_no_prices_nearby_do_better_on_the_ladders(shop, advise):
+    ladders, rows = ladders_of(shop, [(0, 1), (1, 2), (3, 2)], 0.9, 0.9), shop.rows[:EACH]
+    found = advise(rows, ladders=ladders, max_change=None, max_extrapolation=None)
+    assert meets(ladders, found.rows.recommended_price)
+    for factor in (0.99, 1.01):
+        proposed = found.rows.recommended_price * np.where(rows.index < 4, factor, 1)
+        assert advise(rows.assign(proposed_price=proposed)).summary["expected_gain"] < found.summary["expected_gain"]
+
+
+def test_ladders_that_cannot_be_met_are_named_and_stop_nothing_else(shop, advise, caplog, tmp_path):
+    circle = pd.DataFrame({"product": [0, 1, 2, 3], "reference": [1, 2, 0, 0], "max_ratio": [0.9, 1.0, 1.1, 50.0]})
+    ladders = pd.concat([circle, ladders_of(shop, [(6, 7)], 0, 0.5)])
+    ladders.to_csv(tmp_path / "ladders.csv", index=False)
+    found, free = advise(ladders=tmp_path / "ladders.csv"), advise()
+    stuck = found.rows[found.rows.binding == "infeasible"]
+    assert stuck["product"].tolist() == [0, 1, 2, 3, 6, 7] and (stuck.recommended_price == stuck.price).all()
+    cause = "ladders contradict each other: 0 at most 0.9 times 1; 1 at most 1 times 2; 2 at most 1.1 times 0"
+    assert stuck.note[0] == found.markets.note[0] == cause and f"In 1 of 12 markets {cause}" in caplog.text
+    assert re.fullmatch(r"no prices meet all of: ladders \(6 at most [\d.]+ times 7\), max_change", stuck.note[6])
+    assert found.summary["not_set"] == 6
+    others = slice(2 * EACH, None)
+    np.testing.assert_allclose(found.rows.recommended_price[others], free.rows.recommended_price[others], rtol=1e-3)
+
+
+def test_a_ladder_reaches_a_reference_outside_the_list_and_a_proposal(shop, advise):
+    ladders, row = ladders_of(shop, [(0, 1), (6, 7)], 0, 0.9), shop.rows[:1]
+    found = advise(row, ladders=ladders, max_change=None, max_extrapolation=None)
+    last = load(shop.run).records(load(shop.run).index.match(pa.table({"product": [1]})))["last_price"][0]
+    assert found.rows.recommended_price[0] == pytest.approx(ladders.max_ratio[0] * last)
+    assert ["1 of 2 ladders limit no price" in text for text in found.summary["warnings"]] == [True, False]
+    proposal = advise(shop.rows.assign(proposed_price=shop.rows.price), ladders=ladders).rows
+    assert proposal.index[proposal.note == "the price kept breaks ladders"].tolist() == [0, 1, 6, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("item,reference,max_ratio\n0,1,0.9", "Name its first column for one of the run's: 'product'"),
+        ("product,other,max_ratio\n0,1,0.9", "no column 'reference'"),
+        ("product,reference,ratio\n0,1,0.9", "neither of the columns"),
+        ("product,reference,max_ratio\n0,1,0.9\n2,999,0.9", "row 2: the run has no product '999'"),
+        ("product,reference,max_ratio\n1,1,0.9", "its own reference"),
+        ("product,reference,max_ratio\n0,1,0", "not above zero"),
+        ("product,reference,min_ratio,max_ratio\n0,1,,", "no ratio"),
+        ("product,reference,min_ratio,max_ratio\n0,1,0.5,#DIV/0!", "is not a ratio"),
+        ("product,reference,min_ratio,max_ratio\n0,1,0.9,0.8", "min_ratio is above max_ratio"),
+    ],
+)
+def test_a_bad_table_of_ladders_is_refused(advise, tmp_path, text, message):
+    (tmp_path / "ladders.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        advise(ladders=str(tmp_path / "ladders.csv"))
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_the_threshold_holds_whole_markets(shop, advise):

@@ -13,9 +13,9 @@ from trainer.config import PricingConfig
 from trainer.errors import InputError
 
 OBJECTIVES = ("profit", "revenue")
-FIXED = "fixed"
-LOWER = (FIXED, "floor", "min_margin", "max_change", "max_extrapolation")
-UPPER = (FIXED, "ceiling", "max_change", "max_extrapolation")
+FIXED, LADDERS, SHARED = "fixed", "ladders", "shared_by"
+LOWER = (FIXED, "floor", "min_margin", "max_change", "max_extrapolation", LADDERS, SHARED)
+UPPER = (FIXED, "ceiling", "max_change", "max_extrapolation", LADDERS, SHARED)
 MARKET_LIMITS = INDEX, UNITS, CHANGES = "max_index_change", "min_units", "max_changes"
 MOST_PERIODS = 1_000  # of a horizon
 MOST_UNITS = 10.0  # a larger min_units is a percentage or a count, not a share
@@ -61,9 +61,18 @@ class Limits:
         return np.array(UPPER, object)[self.upper.argmin(axis=0)]
 
     def broken_by(self, price: Floats) -> NDArray[np.object_]:
-        """The name of a limit that each price breaks, or an empty text."""
-        above = np.where(price > self.high * (1 + SLACK), self.high_name, "")
-        return np.where(price < self.low * (1 - SLACK), self.low_name, above)
+        """The name of a limit that each price breaks, or an empty text. Nearing a shared price is no duty."""
+        firm = self.replaced(SHARED, 0.0, np.inf)
+        above = np.where(price > firm.high * (1 + SLACK), firm.high_name, "")
+        return np.where(price < firm.low * (1 - SLACK), firm.low_name, above)
+
+    def replaced(self, name: str, low: Floats | float, high: Floats | float) -> "Limits":
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[LOWER.index(name)], upper[UPPER.index(name)] = low, high
+        return Limits(lower, upper)
+
+    def only_fixed(self) -> "Limits":
+        return Limits(self.lower[:1], self.upper[:1])
 
     def of(self, rows: Indices) -> "Limits":
         return Limits(self.lower[:, rows], self.upper[:, rows])
@@ -119,15 +128,27 @@ def row_limits(
 
     A fixed row holds its group to its price.
     """
-    at_least, at_most = np.full((2, group.max(initial=0) + 1), [[-1.0], [np.inf]])
-    np.maximum.at(at_least, group[rows.fixed], rows.price[rows.fixed])
-    np.minimum.at(at_most, group[rows.fixed], rows.price[rows.fixed])
+    at_least, at_most = tightest(np.where(rows.fixed, rows.price, -1), np.where(rows.fixed, rows.price, np.inf), group)
     change, beyond = (math.inf if share is None else share for share in (config.max_change, config.max_extrapolation))
     margin = np.zeros_like(rows.cost) if config.min_margin is None else rows.cost / (1 - config.min_margin)
     lower = rows.floor, margin, rows.price * (1 - change), np.minimum(lowest_seen * (1 - beyond), rows.price)
     with np.errstate(over="ignore"):
         upper = rows.ceiling, rows.price * (1 + change), np.maximum(highest_seen * (1 + beyond), rows.price)
-    return Limits(np.stack([at_least[group], *lower]), np.stack([at_most[group], *upper]))
+    unset = np.ones((2, len(group)))  # Ladders and shared prices add theirs later.
+    return Limits(np.vstack([at_least, *lower, -unset]), np.vstack([at_most, *upper, np.inf * unset]))
+
+
+def tightest(low: Floats, high: Floats, group: Indices) -> tuple[Floats, Floats]:
+    """For each row, the range that all rows of its group have in common."""
+    least, most = np.full((2, group.max(initial=0) + 1), [[-np.inf], [np.inf]])
+    np.maximum.at(least, group, low)
+    np.minimum.at(most, group, high)
+    return least[group], most[group]
+
+
+def inward(low: Floats, high: Floats, endings: Sequence[float]) -> tuple[Floats, Floats]:
+    """The first and the last price of each range that has one of the endings, if there are any."""
+    return (round_up(low, endings), round_down(high, endings)) if endings else (low, high)
 
 
 def round_down(price: Floats, endings: Sequence[float]) -> Floats:

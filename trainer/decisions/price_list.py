@@ -1,5 +1,6 @@
 """Deciding a whole price list: the markets whose series compete together, and the other rows one by one."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,8 @@ from tqdm import tqdm
 
 from trainer.array_types import Indices, Mask
 from trainer.config import PricingConfig
+from trainer.decisions.ladder_table import LadderTable
+from trainer.decisions.ladders import Ladders
 from trainer.decisions.markets.demand import ListedMarkets, RunMarkets, listed_markets
 from trainer.decisions.markets.gains import SALES, Gains, gain_if_closed, score
 from trainer.decisions.markets.problem import TOLERANCE
@@ -15,15 +18,16 @@ from trainer.decisions.price_limits import (
     CHANGES,
     FIXED,
     INDEX,
+    LADDERS,
     UNITS,
-    Limits,
     PriceList,
     joint_choice,
     market_limits,
     off_ending,
     row_limits,
 )
-from trainer.decisions.price_search import ENDINGS
+from trainer.decisions.price_ranges import Ranges, contradiction, reconcile
+from trainer.decisions.price_search import ENDINGS, INFEASIBLE
 from trainer.decisions.prices import DOUBTFUL, FORCED_NOTE, GAINS, GROUP_P_GAIN, Advice, recommend
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
@@ -33,6 +37,8 @@ from trainer.posterior.storage.records import Flag
 UNKNOWN, CONFOUNDED = "unknown_series", "confounded"
 OUTLIER_NOTE = "its series is flagged price_outlier"
 CONFOUNDED_NOTE = "its market seems to sell more when dearer"
+STRAGGLER_NOTE = "too far from its shared price to reach it, so it moves towards it"
+CAUSES_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -49,10 +55,18 @@ class Decision:
     advice: Advice
     run_markets: RunMarkets
     markets: MarketResults | None  # None if the run has none of the list's series
+    warnings: list[str]  # about ladders
 
 
 def decide(
-    fitted: Fitted, series: Indices, rows: PriceList, group: Indices, config: PricingConfig, seed: int, bar: tqdm
+    fitted: Fitted,
+    series: Indices,
+    rows: PriceList,
+    group: Indices,
+    table: LadderTable | None,
+    config: PricingConfig,
+    seed: int,
+    bar: tqdm,
 ) -> Decision:
     """`series` is -1 where the run lacks it. Rows of one `group` get one price, but for those that must keep theirs."""
     _check_run(fitted, config)
@@ -70,27 +84,52 @@ def decide(
         binding=binding.astype(object),
         note=np.where(in_confounded, CONFOUNDED_NOTE, "").astype(object),
     )
-    markets = None
+    markets, warnings, off_ladder = None, list[str](), np.zeros(len(series), bool)
     if known.any():
         listed = listed_markets(fitted, run_markets, series, rows, config.horizon)
         bar.reset(len(listed.row) * (1 + (rows.proposed is None)))
+        ladders, warnings = (Ladders.none(), []) if table is None else table.between(listed.series, listed.row >= 0)
         if rows.proposed is None:
-            found, gains = _choose(listed, rows, np.where(binding == "", group, -1), limits, config, seed, bar, advice)
+            free = np.append(np.where(binding == "", group, -1), -1)[listed.row]
+            ranges = reconcile(listed.price, free, limits.of(listed.row), ladders, config.endings)
+            found, gains = _choose(listed, rows, ranges, config, seed, bar, advice)
         else:
             found, gains = _appraise(listed, rows, group, config, seed, bar, advice)
+        warnings += _about_ladders(listed, ladders, found) if len(ladders) else []
+        off_ladder[listed.row[ladders.broken(found.price) & (listed.row >= 0)]] = True
         moves = np.bincount(listed.market, found.price != listed.price) > 0
         doubtful = run_markets.doubtful[listed.run_market] & moves
         markets = MarketResults(listed, found, gains, doubtful, gain_if_closed(listed, found.price, doubtful))
 
-    broken = limits.broken_by(advice.price)
+    broken = np.where(off_ladder, LADDERS, limits.broken_by(advice.price))
     broken = np.where((broken == "") & off_ending(advice.price, config.endings), ENDINGS, broken)
     kept = advice.price == rows.price
     unexplained = (kept | (rows.proposed is not None)) & (broken != "") & (advice.note == "")
     note = np.where(unexplained, np.where(kept, "the price kept breaks ", "the price breaks ") + broken, advice.note)
     has_outlier = known & (facts["flags"] & Flag.PRICE_OUTLIER.value > 0)
     return Decision(
-        replace(advice, note=np.where(has_outlier & (note == ""), OUTLIER_NOTE, note)), run_markets, markets
+        replace(advice, note=np.where(has_outlier & (note == ""), OUTLIER_NOTE, note)), run_markets, markets, warnings
     )
+
+
+def _about_ladders(listed: ListedMarkets, ladders: Ladders, found: Found) -> list[str]:
+    """Warnings. Each market in which a ladder stays broken also gets the cause as its note."""
+    causes = np.where(ladders.ends(len(listed.row)) & (found.binding == INFEASIBLE), found.note, "")
+    causes[[LADDERS not in cause for cause in causes]] = ""
+    for items, circle in ladders.contradictions(len(listed.row)):
+        causes[items] = contradiction(circle)
+    noted = (causes != "") & (found.market_note[listed.market] == "")
+    found.market_note[listed.market[noted]] = causes[noted]
+    counts = Counter(cause for _, cause in sorted(set(zip(listed.market, causes, strict=True))) if cause)
+    warnings = [f"In {count:,} of {len(listed.counted):,} markets {cause}." for cause, count in counts.most_common()]
+    if len(warnings) > CAUSES_NAMED:
+        warnings[CAUSES_NAMED:] = [f"The note column has {len(warnings) - CAUSES_NAMED:,} more conflicts of ladders."]
+    if unlisted := np.count_nonzero(ladders.ends(len(listed.row)) & (listed.row < 0)):
+        warnings.append(
+            f"{unlisted:,} series on a ladder are not in the list, and count at their last fitted price. If that was a "
+            "promotion, list them as fixed at their regular price."
+        )
+    return warnings
 
 
 def _check_run(fitted: Fitted, config: PricingConfig) -> None:
@@ -112,18 +151,19 @@ def _confounded_markets(fitted: Fitted, markets: RunMarkets) -> Mask:
 def _choose(
     listed: ListedMarkets,
     rows: PriceList,
-    group: Indices,
-    limits: Limits,
+    ranges: Ranges,
     config: PricingConfig,
     seed: int,
     bar: tqdm,
     advice: Advice,
 ) -> tuple[Found, Gains]:
-    """Fill in `advice`. `group` is -1 for a row that keeps its price."""
+    """Fill in `advice`."""
     row, market = listed.row, listed.market
-    group, limits = np.append(group, -1)[row], limits.of(row)
-    cluster = clusters(market, group)
-    joint = (np.bincount(cluster, listed.counted)[cluster] > 0)[market] | bool(market_limits(config))
+    group, limits, ladders = ranges.group, ranges.limits, ranges.ladders
+    tie = ladders.ties(group)
+    cluster = clusters(market, tie)
+    linked = listed.counted | (np.bincount(market, ladders.ends(len(row))) > 0)
+    joint = (np.bincount(cluster, linked)[cluster] > 0)[market] | bool(market_limits(config))
     alone = np.flatnonzero(~joint & (group >= 0))
     alone = alone[np.lexsort((row[alone], group[alone]))]
     single = None
@@ -134,7 +174,7 @@ def _choose(
     def attempt(free: Mask) -> tuple[Found, Gains]:
         found = Found.keeping(listed.price, len(cluster))
         if listed.shelves is not None:
-            found = search(listed.shelves, np.where(free, group, -1), limits, config, bar.update)
+            found = search(listed.shelves, np.where(free, group, -1), limits, ladders, config, bar.update)
         if single is not None:
             found.price[alone], found.binding[alone], found.note[alone] = single.price, single.binding, single.note
         return found, score(listed, found.price, group, seed, bar.update)
@@ -147,12 +187,17 @@ def _choose(
         doubtful = joint & (moves & ((totals > 0).mean(axis=1) < config.min_p_gain))[cluster[market]] & (group >= 0)
         if doubtful.any():
             bar.reset()
-            forced = np.isin(group, group[(limits.broken_by(listed.price) != "") & (group >= 0)])
+            broken = (limits.broken_by(listed.price) != "") | ladders.broken(listed.price)
+            forced = np.isin(tie, tie[broken & (group >= 0)])
             held = doubtful & ~forced & ~_needs_changes(listed, forced, config)[market]
             found, gains = attempt(joint & ~held)
             found.binding[held], found.market_binding[market[held]] = DOUBTFUL, DOUBTFUL
             found.note[doubtful & (found.price != listed.price)] = FORCED_NOTE
-    _fill(advice, listed, found, gains, row >= 0, group >= 0)
+    stuck = ranges.conflict != ""
+    found.binding[stuck], found.note[stuck] = INFEASIBLE, ranges.conflict[stuck]
+    nearing = (ranges.stopped_by != "") & ~np.isin(found.binding, [INFEASIBLE, DOUBTFUL])
+    found.binding[nearing], found.note[nearing] = ranges.stopped_by[nearing], STRAGGLER_NOTE
+    _fill(advice, listed, found, gains, row >= 0, (group >= 0) | stuck)
     if single is not None:
         for name, values in single.gains.items():
             advice.gains[name][row[alone]] = values

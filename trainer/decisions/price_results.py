@@ -14,7 +14,7 @@ from trainer.config import PricingConfig
 from trainer.data.arrow import from_numpy, from_texts
 from trainer.decisions.markets.gains import TOTALS
 from trainer.decisions.price_limits import FIXED, PriceList
-from trainer.decisions.price_list import CONFOUNDED, OUTLIER_NOTE, UNKNOWN, Decision
+from trainer.decisions.price_list import CONFOUNDED, OUTLIER_NOTE, STRAGGLER_NOTE, UNKNOWN, Decision
 from trainer.decisions.price_search import INFEASIBLE, UNBOUNDED
 from trainer.decisions.prices import GAINS, GROUP_P_GAIN
 from trainer.posterior import tables
@@ -64,14 +64,16 @@ def summary(fitted: Fitted, rows: PriceList, decision: Decision, config: Pricing
         "objective": config.objective,
         "proposed": rows.proposed is not None,
         "span": "a period" if fitted.schema.calendar is not None else "over as many offers as were fitted",
+        "shared_by": list(config.shared_by),
         "rows": len(price),
         "raised": int((price > rows.price).sum()),
         "lowered": int((price < rows.price).sum()),
+        "not_set": int(np.isin(decision.advice.binding, list(KEPT_BECAUSE)).sum()),
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
         "markets": 0 if markets is None else len(markets.doubtful),
         "markets_with_rivals_counted": 0 if markets is None else int(markets.listed.counted.sum()),
         "notes": list(_about_rivals(fitted, decision, config)),
-        "warnings": list(_doubts(fitted, decision)),
+        "warnings": [*_doubts(fitted, decision), *decision.warnings],
     }
 
 
@@ -89,13 +91,15 @@ def describe(summary: dict[str, Any], decision: Decision, config: PricingConfig)
             yield logging.INFO, f"  {count:,} fixed"
         elif name:
             yield logging.INFO, f"  {count:,} stopped by {'pricing.' if hasattr(config, name) else 'their '}{name}"
+    if stragglers := np.count_nonzero(advice.note == STRAGGLER_NOTE):
+        yield logging.WARNING, f"{stragglers:,} of {total:,} rows cannot reach their shared price, and move towards it."
     if losses := np.count_nonzero(advice.gains["expected_gain"] < 0):
         why = "as a limit, an ending or a shared price makes them change"
         why = "mostly as sales move to other rows" if summary["markets_with_rivals_counted"] else why
         yield logging.INFO, f"  {losses:,} are expected to lose{'' if summary['proposed'] else ', ' + why}"
     notes = Counter([] if decision.markets is None else decision.markets.found.market_note.tolist())
     for note, count in notes.most_common():
-        if note:
+        if note and not any(note in warning for warning in decision.warnings):
             yield logging.WARNING, f"In {count:,} of {summary['markets']:,} markets {note}."
     if outliers := np.count_nonzero(advice.note == OUTLIER_NOTE):
         yield (

@@ -20,6 +20,7 @@ from trainer.data.formats.sources import Source
 from trainer.data.ids import match, mismatch_example
 from trainer.data.query_tables import read_keyed
 from trainer.decisions import price_results
+from trainer.decisions.ladder_table import read_ladders
 from trainer.decisions.price_limits import FIXED, PriceList, check_pricing
 from trainer.decisions.price_list import decide
 from trainer.errors import InputError
@@ -58,7 +59,9 @@ def price(
     pricing = pricing or config.PricingConfig()
     check_pricing(pricing)
     check_seed(seed)
-    writer, markets_writer = (output_table(output_dir, name, export, [data]) for name in ("prices", "markets"))
+    writer, markets_writer = (
+        output_table(output_dir, name, export, [data, pricing.ladders]) for name in ("prices", "markets")
+    )
     run = open_run(run)
     fitted = load(run)
     if not fitted.schema.has_price:
@@ -68,7 +71,8 @@ def price(
         raise InputError(f"Column {clashes[0]!r} has the name of a column of the results. Rename it in the data.")
 
     keys, rows = _read(data, fitted, pricing, renamed_columns(columns, fitted.schema), reading or config.ReadOptions())
-    series = match(keys, fitted.series, ids)
+    ladders = None if pricing.ladders is None else read_ladders(pricing.ladders, fitted, reading or fitted.reading)
+    series = fitted.index.match(keys)
     if (series < 0).all():
         log.warning(mismatch_example(keys, fitted.series, ids))
     for name in pricing.shared_by:
@@ -76,10 +80,10 @@ def price(
             keys = keys.append_column(name, take(whole(fitted.series[name]), series))
     shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
     with threadpool_limits(1), tqdm(desc="pricing", unit="price", leave=False, delay=1, disable=not shown) as bar:
-        decision = decide(fitted, series, rows, _groups(keys, pricing.shared_by), pricing, seed, bar)
+        decision = decide(fitted, series, rows, _groups(keys, pricing.shared_by), ladders, pricing, seed, bar)
     summary = price_results.summary(fitted, rows, decision, pricing)
     with writer, markets_writer:
-        writer.write(price_results.prices_table(keys, rows, decision))
+        writer.write(fitted.with_label(price_results.prices_table(keys, rows, decision)))
         markets_writer.write(price_results.markets_table(fitted, decision))
     write_text(_summary_path(writer.path.parent), json.dumps(summary, indent=2))
     if not run.converged:

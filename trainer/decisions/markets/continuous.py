@@ -1,7 +1,7 @@
 """The best prices of many markets at once, were any price allowed between the bounds.
 
-L-BFGS-B takes the bounds, and an augmented Lagrangian the limits on a market's index and units (Nocedal and Wright,
-Numerical Optimization, chapter 17). A step costs time in proportion to the number of prices.
+L-BFGS-B takes the bounds, and an augmented Lagrangian ladders and the limits on a market's index and units (Nocedal
+and Wright, Numerical Optimization, chapter 17). A step costs time in proportion to the number of prices.
 """
 
 import numpy as np
@@ -19,9 +19,9 @@ SAME_PRICE = 1e-9  # as a share: nearer than this to a bound or to the current p
 
 def best_continuous(problem: Problem, start: Floats) -> tuple[Floats, Mask]:
     """Every item's price, searched from `start`, and the clusters whose limits no prices meet."""
-    hopeless = _hopeless(problem)
+    hopeless = problem.any_in_cluster(hopeless_markets(problem))
     price = _search(problem, start, ~hopeless[problem.cluster])
-    missed = problem.any_in_cluster((problem.excess(price) > TOLERANCE).any(axis=0))
+    missed = problem.missed(price)
     for cluster in np.flatnonzero(missed & ~hopeless) if len(missed) > 1 else ():  # a neighbour may have been at fault
         items = np.flatnonzero(problem.item_cluster == cluster)
         price[items], (missed[cluster],) = best_continuous(problem.of(items), start[items])
@@ -31,12 +31,12 @@ def best_continuous(problem: Problem, start: Floats) -> tuple[Floats, Mask]:
     return price, missed | hopeless
 
 
-def _hopeless(problem: Problem) -> Mask:
-    """The clusters with a limit that is missed at both ends of the range of prices."""
+def hopeless_markets(problem: Problem) -> Mask:
+    """The markets with a limit that is missed at both ends of the range of prices."""
     shelves, (low, high) = problem.shelves, (problem.prices(end) for end in (problem.low, problem.high))
     selling = np.where(shelves.appeal.at(low) >= shelves.appeal.at(high), low, high)
     least = np.min([problem.excess(price) for price in (low, high, selling)], axis=0)
-    return problem.any_in_cluster((least > TOLERANCE).any(axis=0))
+    return (least > TOLERANCE).any(axis=0)
 
 
 def _search(problem: Problem, start: Floats, limited: Mask) -> Floats:
@@ -44,7 +44,8 @@ def _search(problem: Problem, start: Floats, limited: Mask) -> Floats:
         return problem.shelves.price.copy()
     shelves, market = problem.shelves, problem.shelves.market
     # Scaled by the root of its share of revenue, every price has about the same curvature.
-    share = problem.by_choice(shelves.units_now * shelves.price / problem.cluster_revenue[market])
+    item_share = shelves.units_now * shelves.price / problem.cluster_revenue[market]
+    share = problem.by_choice(item_share)
     scale, origin = np.sqrt(np.maximum(share, LEAST_SHARE)), shelves.price[problem.first]
     bounds = Bounds(*(scale * np.log(end / origin) for end in (problem.low, problem.high)))
     point = np.clip(scale * np.log(start[problem.first] / origin), bounds.lb, bounds.ub)
@@ -52,6 +53,12 @@ def _search(problem: Problem, start: Floats, limited: Mask) -> Floats:
     inside = np.full((3, 1), TOLERANCE)
     inside[:2] = min(TOLERANCE, problem.index_limit or 0)
     multipliers: Floats = np.zeros((3, len(weight)))
+    ladders = problem.ladders
+    step_weight = np.maximum(np.minimum(item_share[ladders.capped], item_share[ladders.cap]), LEAST_SHARE)
+    step_multipliers: Floats = np.zeros(len(ladders))
+
+    def step_pulls(price: Floats, penalty: float) -> Floats:
+        return np.maximum(step_multipliers + penalty * ladders.excess(price), 0)
 
     def pulls(price: Floats, penalty: float) -> Floats:
         return np.maximum(multipliers + penalty * (problem.excess(price) + inside), 0) * limited
@@ -73,14 +80,21 @@ def _search(problem: Problem, start: Floats, limited: Mask) -> Floats:
         on_index = (pull[0] - pull[1]) / problem.cluster_revenue
         slope = (on_total / total)[market] * response + on_index[market] * shelves.units_now * price
         slope -= kept[market] * (price * appeal + margin * response)
-        return value.sum(), problem.by_choice(slope) / scale
+        step_pull = step_pulls(price, penalty)
+        on_steps = step_weight @ (step_pull**2 - step_multipliers**2) / (2 * penalty)
+        np.add.at(slope, ladders.capped, step_weight * step_pull)
+        np.subtract.at(slope, ladders.cap, step_weight * step_pull)
+        return value.sum() + on_steps, problem.by_choice(slope) / scale
 
     for penalty in PENALTIES:
         point = minimize(loss, point, (penalty,), "L-BFGS-B", jac=True, bounds=bounds, options=OPTIONS).x
         chosen = origin * np.exp(point / scale)
-        before, multipliers = multipliers, pulls(problem.prices(chosen), penalty)
-        if np.abs(multipliers - before).max() <= penalty * TOLERANCE:
+        before = np.append(multipliers, step_multipliers)
+        multipliers = pulls(problem.prices(chosen), penalty)
+        step_multipliers = step_pulls(problem.prices(chosen), penalty)
+        if np.abs(np.append(multipliers, step_multipliers) - before).max() <= penalty * TOLERANCE:
             break
     for end in (problem.low, problem.high, origin):
         chosen = np.where(np.abs(chosen / end - 1) < SAME_PRICE, end, chosen)
-    return problem.prices(chosen)
+    # The penalties leave ladders broken by a hair, and a published list must meet them exactly.
+    return problem.prices(problem.on_ladders(chosen)[0] if len(ladders) else chosen)

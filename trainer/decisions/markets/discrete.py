@@ -11,9 +11,10 @@ from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from trainer.array_types import Floats, Indices, Mask
+from trainer.decisions.ladders import Ladders, is_empty
 from trainer.decisions.markets.demand import TINY
-from trainer.decisions.markets.problem import TOLERANCE, Problem
-from trainer.decisions.price_limits import SLACK, round_down, round_up
+from trainer.decisions.markets.problem import Problem
+from trainer.decisions.price_limits import SLACK, inward, round_down, round_up, tightest
 
 OPTIONS = {"node_limit": 200, "mip_rel_gap": 0.01, "presolve": False}  # a limit of time would not be repeatable
 IN_THOUSANDTHS = 1e3  # HiGHS's tolerances are absolute, and near ours
@@ -40,12 +41,17 @@ def best_discrete(problem: Problem, around: Floats, wanted: Floats, rounded: boo
     taken = cells.uses[:, np.arange(len(cells.choice)), picked[cells.choice]]
     used = np.stack([np.bincount(cells.market, use, len(problem.cluster)) for use in taken])
     failed = problem.any_in_cluster(((used < low - SLACK) | (used > high + SLACK)).any(axis=0))
+    if len(problem.ladders):
+        failed |= problem.missed(problem.prices(options[np.arange(len(picked)), picked]))
     for cluster in np.flatnonzero(failed):
         own = np.flatnonzero(problem.cluster[cells.market] == cluster)
-        if len(own) and (found := _program(value, cells, own, low, high)) is not None:
-            picked[np.unique(cells.choice[own])], failed[cluster] = found, False
+        choices, ladders = np.unique(cells.choice[own]), problem.ladders
+        steps = ladders.steps(problem.item_cluster[ladders.cap] == cluster)
+        clashes = _clashes(steps, np.searchsorted(choices, problem.choice), options[choices])
+        if len(own) and (found := _program(value, cells, own, low, high, clashes)) is not None:
+            picked[choices], failed[cluster] = found, False
     price = problem.prices(options[np.arange(len(picked)), picked])
-    return price, failed | problem.any_in_cluster((problem.excess(price) > TOLERANCE).any(axis=0))
+    return price, failed | problem.missed(price)
 
 
 def _options(problem: Problem, around: Floats, wanted: Floats, rounded: bool) -> Floats:
@@ -60,6 +66,11 @@ def _options(problem: Problem, around: Floats, wanted: Floats, rounded: bool) ->
         low, high = round_up(low, endings), round_down(high, endings)
     else:
         others = [around, wanted, (now + wanted) / 2, low, high]
+    if len(problem.ladders):
+        # The first two are whole lists that meet the ladders. The third suits a price whose neighbours stay.
+        room = tightest(*problem.ladders.room(problem.shelves.price, problem.shelves.price), problem.choice + 1)
+        beside_now = inward(room[0][problem.first], room[1][problem.first], endings if rounded else ())
+        others += [*problem.on_ladders(around, rounded), np.clip(wanted, *beside_now)]
     options = np.column_stack([np.where(may_keep, now, np.nan), *(np.clip(price, low, high) for price in others)])
     repeated = np.tril(options[:, :, None] == options[:, None], -1).any(axis=2)
     return np.where(repeated, np.nan, options)
@@ -116,7 +127,28 @@ def _greedy(problem: Problem, value: Floats, cells: _Cells) -> Indices:
     return picked
 
 
-def _program(value: Floats, cells: _Cells, own: Indices, low: Floats, high: Floats) -> Indices | None:
+def _clashes(ladders: Ladders, choice: Indices, options: Floats) -> coo_array:
+    """Sets of options of which at most one may be taken (set x offered option).
+
+    A step has one for each option of its capped price: the options from that one up, and those of its cap that are too
+    low for them.
+    """
+    steps = np.unique(np.stack([choice[ladders.capped], choice[ladders.cap], ladders.ratio]), axis=1)
+    (capped, cap), ratio, offered = steps[:2].astype(np.intp), steps[2], ~np.isnan(options)
+    column, level = np.cumsum(offered).reshape(offered.shape) - 1, options[capped][:, :, None]
+    sides = options[capped][:, None] >= level, is_empty(level, (ratio[:, None] * options[cap])[:, None])
+    rows, columns = [], []
+    for end, side in zip((capped, cap), sides, strict=True):
+        step, at, option = np.nonzero(side)
+        rows.append(step * options.shape[1] + at)
+        columns.append(column[end[step], option])
+    entries = np.concatenate(rows), np.concatenate(columns)
+    return coo_array((np.ones(len(entries[0])), entries), (len(ratio) * options.shape[1], offered.sum()))
+
+
+def _program(
+    value: Floats, cells: _Cells, own: Indices, low: Floats, high: Floats, clashes: coo_array
+) -> Indices | None:
     """The options of one cluster's choices, in their order."""
     choices, choice = np.unique(cells.choice[own], return_inverse=True)
     markets, market = np.unique(cells.market[own], return_inverse=True)
@@ -130,6 +162,6 @@ def _program(value: Floats, cells: _Cells, own: Indices, low: Floats, high: Floa
     limits = (np.append(np.ones(len(choices)), IN_THOUSANDTHS * end[kinds][:, markets]) for end in (low, high))
     matrix = coo_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))))
     gain = IN_THOUSANDTHS * (value - np.where(offered[:, :1], value[:, :1], 0))[offered]
-    constraints = LinearConstraint(matrix, *limits)
+    constraints = [LinearConstraint(matrix, *limits), LinearConstraint(clashes, ub=1)]
     found = milp(-gain, integrality=1, bounds=(0, 1), constraints=constraints, options=dict(OPTIONS))
     return None if found.x is None else option[found.x > 0.5]

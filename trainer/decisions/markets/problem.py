@@ -7,7 +7,9 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask
 from trainer.config import PricingConfig
+from trainer.decisions.ladders import Ladders
 from trainer.decisions.markets.demand import TINY, Shelves
+from trainer.decisions.price_limits import inward
 
 TOLERANCE = 1e-6  # by which a market's limit may be missed. The searches aim this far inside it
 ROUNDED_INDEX = 1e-3  # prices with endings can hold an index no steadier than this, so a limit of 0 stands for it
@@ -15,7 +17,7 @@ ROUNDED_INDEX = 1e-3  # prices with endings can hold an index no steadier than t
 
 @dataclass(frozen=True)
 class Problem:
-    """A choice is one price, of a row or of rows that share it. A cluster is a set of markets tied by such prices."""
+    """A choice is one price, of a row or of rows that share it. Such prices and ladders tie markets into clusters."""
 
     shelves: Shelves
     config: PricingConfig
@@ -23,6 +25,7 @@ class Problem:
     low: Floats  # for each choice
     high: Floats
     cluster: Indices  # of each market, numbered from 0 without gaps
+    ladders: Ladders  # between items
 
     @cached_property
     def free(self) -> Indices:
@@ -67,6 +70,25 @@ class Problem:
             excess[2] = np.log(least) - (1 - shelves.diversion) * growth
         return excess
 
+    def missed(self, price: Floats) -> Mask:
+        """The clusters in which these prices break a ladder or a market's limit."""
+        broken = self.shelves.total(1.0 * self.ladders.broken(price)) > 0
+        return self.any_in_cluster(broken | (self.excess(price) > TOLERANCE).any(axis=0))
+
+    def ranges(self, low: Floats, high: Floats, rounded: bool = False) -> tuple[Floats, Floats]:
+        """What the ladders leave of these ranges of the choices."""
+        endings = self.config.endings if rounded else ()
+        group = np.where(self.choice >= 0, self.choice, len(low) + np.arange(len(self.choice)))
+        least, most = map(self.prices, inward(low, high, endings))
+        least, most = self.ladders.narrow(least, most, group, endings)
+        return np.minimum(least[self.first], high), np.maximum(most[self.first], low)
+
+    def on_ladders(self, chosen: Floats, rounded: bool = False) -> tuple[Floats, Floats]:
+        """The nearest choices below these that meet the ladders, and the nearest above."""
+        low, high = self.ranges(self.low, self.high, rounded)
+        chosen = np.clip(chosen, low, high)
+        return self.ranges(low, chosen, rounded)[1], self.ranges(chosen, high, rounded)[0]
+
     def changes(self, price: Floats) -> Floats:
         return self.shelves.total(1.0 * (price != self.shelves.price))
 
@@ -84,4 +106,4 @@ class Problem:
         choices, choice = np.unique(np.append(self.choice[items], -1), return_inverse=True)
         cluster = np.unique(self.cluster[np.unique(self.shelves.market[items])], return_inverse=True)[1]
         bounds = self.low[choices[1:]], self.high[choices[1:]]
-        return Problem(self.shelves.of(items), self.config, choice[:-1] - 1, *bounds, cluster)
+        return Problem(self.shelves.of(items), self.config, choice[:-1] - 1, *bounds, cluster, self.ladders.of(items))

@@ -1,7 +1,7 @@
 """The best prices of whole markets within all limits, and what stopped each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +10,22 @@ from scipy.sparse.csgraph import connected_components
 
 from trainer.array_types import Floats, Indices, Mask
 from trainer.config import PricingConfig
-from trainer.decisions.markets.continuous import best_continuous
+from trainer.decisions.ladders import Ladders
+from trainer.decisions.markets.continuous import best_continuous, hopeless_markets
 from trainer.decisions.markets.demand import Shelves
 from trainer.decisions.markets.discrete import best_discrete
 from trainer.decisions.markets.problem import TOLERANCE, Problem
-from trainer.decisions.price_limits import CHANGES, INDEX, SLACK, UNITS, Limits, market_limits, off_ending
+from trainer.decisions.price_limits import (
+    CHANGES,
+    INDEX,
+    LADDERS,
+    SHARED,
+    SLACK,
+    UNITS,
+    Limits,
+    market_limits,
+    off_ending,
+)
 from trainer.decisions.price_search import ENDINGS, INFEASIBLE, NO_BEST, UNBOUNDED, conflicts
 
 ITEMS_AT_ONCE = 2_000
@@ -47,32 +58,41 @@ def clusters(market: Indices, group: Indices) -> Indices:
 
 
 def search(
-    shelves: Shelves, group: Indices, limits: Limits, config: PricingConfig, advance: Callable[[int], object]
+    shelves: Shelves,
+    group: Indices,
+    limits: Limits,
+    ladders: Ladders,
+    config: PricingConfig,
+    advance: Callable[[int], object],
 ) -> Found:
     """Items of one `group` get one price, and those of group -1 keep theirs. `advance` is told of items done."""
-    cluster = clusters(shelves.market, group)
+    ladders = ladders.among(group >= 0)
+    cluster = clusters(shelves.market, ladders.ties(group))
     size = np.bincount(cluster[shelves.market])
     batch = ((np.cumsum(size) - size) // ITEMS_AT_ONCE)[cluster[shelves.market]]
     order = np.argsort(batch, kind="stable")
     found = Found.keeping(shelves.price, len(cluster))
     for items in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1):
         if (group[items] >= 0).any() or market_limits(config):
-            part, markets = _batch(shelves.of(items), group[items], limits.of(items), config), shelves.market[items]
+            part = _batch(shelves.of(items), group[items], limits.of(items), ladders.of(items), config)
             found.price[items], found.binding[items], found.note[items] = part.price, part.binding, part.note
-            markets = np.unique(markets)
+            markets = np.unique(shelves.market[items])
             found.market_binding[markets], found.market_note[markets] = part.market_binding, part.market_note
         advance(len(items))
     return found
 
 
-def _batch(shelves: Shelves, group: Indices, limits: Limits, config: PricingConfig) -> Found:
+def _batch(shelves: Shelves, group: Indices, limits: Limits, ladders: Ladders, config: PricingConfig) -> Found:
     choice = np.unique(np.append(group, -1), return_inverse=True)[1][:-1] - 1
     free = choice >= 0
     shared = limits.shared(choice + 1).of(np.arange(1, choice.max() + 2))
     usual = np.bincount(choice[free], np.maximum(shelves.price, shelves.cost)[free]) / np.bincount(choice[free])
     usual = np.clip(usual, shared.low, np.maximum(shared.high, shared.low))
     low, high = np.maximum(shared.low, usual / REACH), np.minimum(shared.high, usual * REACH)
-    problem = Problem(shelves, config, choice, low, np.maximum(low, high), clusters(shelves.market, choice))
+    tie = ladders.ties(choice)
+    problem = Problem(shelves, config, choice, low, np.maximum(low, high), clusters(shelves.market, tie), ladders)
+    least, most = problem.ranges(problem.low, problem.high)
+    problem = replace(problem, low=np.minimum(least, most), high=most)
 
     def of_items(values: NDArray, other: object) -> NDArray:
         return np.append(values, np.array([other], values.dtype))[choice]
@@ -83,26 +103,34 @@ def _batch(shelves: Shelves, group: Indices, limits: Limits, config: PricingConf
         of_items(np.where(end == limit, np.nan, end), np.nan) for end, limit in ((low, shared.low), (high, shared.high))
     ]
     while True:
-        left = problem.holding(binding != "")
+        left = replace(problem.holding(binding != ""), ladders=ladders.among(binding == ""))
         wanted, failed = best_continuous(left, shelves.price)
-        if not (endless := ((wanted == ends[0]) | (wanted == ends[1])) & (binding == "")).any():
+        if not (endless := np.isclose(wanted, ends, NEARLY, 0).any(axis=0) & (binding == "")).any():
             break
+        endless = np.isin(tie, tie[endless]) & (binding == "")
         binding[endless], note[endless] = UNBOUNDED, NO_BEST
     price, ideal, unmet = _make_discrete(left, wanted, failed)
 
     market, moving = shelves.market, left.choice >= 0
     excess = left.excess(ideal)
-    most = np.inf if config.max_changes is None else config.max_changes
+    allowed = np.inf if config.max_changes is None else config.max_changes
+    on_step = left.ladders.steps(left.ladders.excess(ideal) > -NEARLY).ends(len(price))
     binds = {
-        CHANGES: (left.changes(price) >= most) & (left.changes(wanted) > most),
+        CHANGES: (left.changes(price) >= allowed) & (left.changes(wanted) > allowed),
         INDEX: excess[:2].max(axis=0) > -NEARLY,
         UNITS: excess[2] > -NEARLY,
+        LADDERS: shelves.total(1.0 * on_step) > 0,
     }
     names = of_items(shared.low_name, ""), of_items(shared.high_name, "")
     at_ends = ideal <= of_items(low, 0), ideal >= of_items(high, np.inf)
-    reasons = [binds[CHANGES][market] & (price == shelves.price), at_ends[1], at_ends[0]]
+    reasons = [
+        binds[CHANGES][market] & (price == shelves.price),
+        at_ends[1],
+        at_ends[0],
+        np.isin(choice, choice[on_step]),
+    ]
     reasons += [binds[INDEX][market], binds[UNITS][market], np.full(len(price), bool(config.endings))]
-    labels = [np.array(label, object) for label in (CHANGES, names[1], names[0], INDEX, UNITS, ENDINGS)]
+    labels = [np.array(label, object) for label in (CHANGES, names[1], names[0], LADDERS, INDEX, UNITS, ENDINGS)]
     binding = np.where(moving, np.select(reasons, labels, ""), binding)
     market_binding = np.array(
         [", ".join(key for key in binds if binds[key][at]) for at in range(len(excess.T))], object
@@ -122,13 +150,27 @@ def _batch(shelves: Shelves, group: Indices, limits: Limits, config: PricingConf
                 keys += sorted(set(forcing[own]) - {""})
         else:
             keys = [*market_limits(config), *sorted(set(forcing[own]) - {""}), *[ENDINGS] * bool(config.endings)]
-        keys += ["shared_by"] * bool(len(np.unique(choice[own])) < len(own)) + ["the prices kept"] * (
-            len(own) < len(items)
-        )
+        keys += [LADDERS] * bool(len(left.ladders.of(items)))
+        keys += [SHARED] * bool(len(np.unique(choice[own])) < len(own)) + ["the prices kept"] * (len(own) < len(items))
         text = f"no prices meet all of: {', '.join(dict.fromkeys(keys))}"
         price[items], binding[own], note[own] = shelves.price[items], INFEASIBLE, text
         market_binding[markets], market_note[markets] = INFEASIBLE, text
+    if (at_fault := _at_fault(left, wanted, failed)).any():
+        on_ladder = ladders.ties(np.arange(len(price)))
+        held = np.isin(on_ladder, on_ladder[at_fault[market]])
+        others = _batch(shelves, np.where(held, -1, group), limits, ladders.among(~held), config)
+        others.binding[held], others.note[held] = binding[held], note[held]
+        others.market_binding[at_fault], others.market_note[at_fault] = INFEASIBLE, market_note[at_fault]
+        return others
     return Found(price, binding, note, market_binding, market_note)
+
+
+def _at_fault(problem: Problem, wanted: Floats, failed: Mask) -> Mask:
+    """The markets that stop their cluster. If they keep their prices, the others may still be priced."""
+    hopeless, cluster = hopeless_markets(problem), problem.cluster
+    over = (problem.excess(wanted) > TOLERANCE).any(axis=0) & failed[cluster]
+    at_fault = np.where(problem.any_in_cluster(hopeless)[cluster], hopeless, over)
+    return at_fault & problem.any_in_cluster(~at_fault)[cluster]
 
 
 def _make_discrete(problem: Problem, wanted: Floats, failed: Mask) -> tuple[Floats, Floats, Mask]:
@@ -151,7 +193,7 @@ def _make_discrete(problem: Problem, wanted: Floats, failed: Mask) -> tuple[Floa
         for _ in range(SELECTIONS):
             picked, missed = best_discrete(problem, best[0], wanted, rounded=False)
             tuned, _ = best_continuous(problem.holding(picked == now), picked)
-            missed_after = missed | problem.any_in_cluster((problem.excess(tuned) > TOLERANCE).any(axis=0))
+            missed_after = missed | problem.missed(tuned)
             best = better(better(best, (picked, missed)), (tuned, missed_after))
     ideal[items] = best[0]
     if config.endings:
@@ -166,5 +208,4 @@ def _not_allowed(problem: Problem) -> Mask:
     low, high, one = (problem.prices(values) for values in (problem.low, problem.high, now[problem.first]))
     broken = (now < low * (1 - SLACK)) | (now > high * (1 + SLACK)) | (now != one)
     broken |= off_ending(now, config.endings) & (problem.choice >= 0) & (config.max_changes is None)
-    over = (problem.excess(now) > TOLERANCE).any(axis=0)
-    return problem.any_in_cluster((problem.shelves.total(1.0 * broken) > 0) | over)
+    return problem.any_in_cluster(problem.shelves.total(1.0 * broken) > 0) | problem.missed(now)

@@ -9,7 +9,11 @@ import pytest
 import trainer
 from tests.reporting.pages import AWKWARD_NAMES, charts, listed, words
 from trainer import InputError
+from trainer.reporting.backtests import read_backtest
 from trainer.reporting.findings import Findings
+from trainer.reporting.results import read_prices
+from trainer.reporting.sections.backtest import backtest_section
+from trainer.reporting.sections.prices import prices_section
 
 EVERY_PAGE = {"Observed against fitted", "Do the intervals hold the sales?", "The model"}
 
@@ -46,6 +50,27 @@ def test_truth_backtest_and_prices_are_scored(catalogue):
     assert f"miss by {catalogue.scores['wape']:.1%} of sales" in text
     prices = pd.read_csv(catalogue.folder / "prices" / "prices.csv")
     assert f"Of 48 prices, {(prices.recommended_price > prices.price).sum()} should rise" in text
+
+
+def test_the_summary_opens_with_the_gain_and_the_backtests_bias(catalogue):
+    opening = words(catalogue.page).partition("How far to trust it")[0]
+    gain = json.loads((catalogue.folder / "prices" / "summary.json").read_text())["relative_gain"]
+    assert f"The recommended prices are expected to raise profit by {gain:.1%}" in opening
+    assert f"Forecast bias {catalogue.scores['bias']:+.1%}" in opening.replace("\u2212", "-")
+
+
+def test_a_biased_backtest_and_prices_that_were_not_set_call_for_caution(catalogue):
+    findings = Findings(catalogue.run)
+    backtest = read_backtest(catalogue.folder / "backtest", findings.fitted.schema.columns)
+    backtest.summary["bias"] = 0.08
+    assert [(each.sound, each.title) for each in backtest_section(backtest, findings).verdicts][1:] == [
+        (False, "Forecasts run high")
+    ]
+    prices = read_prices(catalogue.folder / "prices", findings.fitted.schema.columns).drop_columns("binding")
+    prices = prices.append_column("binding", [["infeasible"] * 2 + ["unknown_series"] + [""] * 45])
+    section = prices_section(prices, None, findings)
+    assert [(each.sound, each.title) for each in section.verdicts] == [(False, "3 of 48 prices could not be set")]
+    assert section.blocks[1].content["total"] == 3
 
 
 def test_an_unconverged_run_without_prices_says_both(stores):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from trainer import InputError
+from trainer import Columns, InputError
 from trainer.reporting import plots
 from trainer.reporting.backtests import read_backtest
 from trainer.reporting.truth import bootstrap
@@ -63,9 +63,7 @@ def test_a_forecast_runs_four_weeks_past_the_sales(daily):
 def test_errors_by_horizon_match_the_backtests_rows(catalogue):
     rows = pd.read_csv(catalogue.folder / "backtest" / "backtest.csv")
     sums = rows.assign(miss=(rows.q50 - rows.actual).abs()).groupby("horizon")[["miss", "actual"]].sum()
-    assert read_backtest(catalogue.folder / "backtest", ["product"]).wape["q50"] == pytest.approx(
-        sums.miss / sums.actual
-    )
+    assert read_backtest(catalogue.folder / "backtest", Columns()).wape["q50"] == pytest.approx(sums.miss / sums.actual)
 
 
 @pytest.mark.parametrize("size", [300, 50_000])

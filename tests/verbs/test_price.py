@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 import trainer
 from tests.fits import NO_DYNAMICS
+from tests.reporting.pages import charts, listed, words
 from trainer import Columns, ExportConfig, InputError, PricingConfig
 from trainer.posterior.run import load
 
@@ -26,13 +27,14 @@ def run(tmp_path_factory):
         "sku": [f"p{index}" for index in product],
         "category": np.where(product < 3, "a", "b"),
         "time_period": np.tile(np.arange(PERIODS), len(ELASTICITY)),
+        "name": [f"{'Tea' if row % PERIODS else 'Old'} no. {index}" for row, index in enumerate(product)],
         "tag": price,
         "units_sold": rng.poisson(VOLUME[product] * (price / 10) ** ELASTICITY[product]),
     }
     return trainer.fit(
         pd.DataFrame(sales),
         output_dir=tmp_path_factory.mktemp("run"),
-        columns=Columns(series=["sku"], price="tag"),
+        columns=Columns(series=["sku"], price="tag", label="name"),
         model=trainer.ModelConfig(likelihood="poisson", **NO_DYNAMICS),
     )
 
@@ -146,10 +148,55 @@ def test_a_group_gets_the_one_price_that_earns_most_in_all(advise):
     assert advice.group_p_gain[[0, 3]].tolist() == [0, 1]
 
 
-def test_a_group_whose_prices_cannot_meet_keeps_them(advise):
-    advice = advise([0, 1], {"shared_by": ["category"]}, tag=[7.0, 12.0])
-    assert advice.recommended_price.tolist() == [7, 12]
-    assert set(advice.note) == {"the group's prices are too far apart to meet within max_change"}
+def test_rows_too_far_from_their_shared_price_move_towards_it(advise, tmp_path, run):
+    advice = advise([1] * 5, {"shared_by": ["sku"]}, tag=[6.0, 9.5, 10.0, 10.5, 15.0])
+    np.testing.assert_allclose(advice.recommended_price, [7.2, 10, 10, 10, 12], rtol=0.02)
+    assert advice.recommended_price[1:4].nunique() == 1
+    assert advice.binding.tolist() == ["max_change", "", "", "", "max_change"]
+    assert advice.note.str.contains("moves towards").tolist() == [True, False, False, False, True]
+
+    page = trainer.report(run, output_dir=tmp_path, prices=tmp_path)
+    (shared,) = listed(page, "prices")
+    assert (shared["sku"], shared["name"], shared["Applies to"]) == ("p1", "Tea no. 1", 3)
+    assert shared["Expected gain"] == pytest.approx(advice.expected_gain[1:4].sum())
+    assert sorted(row["Recommended"] for row in listed(page, "exceptions")) == [7.2, 12]
+    assert "2 prices cannot reach the shared price" in words(page)
+    assert "Tea no. 1" in {row["name"] for row in listed(page, "series")}
+    assert any(text.startswith("Tea no.") for text in charts(page)["Demand curves"])
+
+
+def test_the_others_do_not_run_from_a_row_that_is_catching_up(advise):
+    advice = advise([5] * 3, {"shared_by": ["sku"], "endings": [0.99]}, tag=[6.0, 9.99, 9.99])
+    assert advice.recommended_price.tolist() == [6.99, 9.99, 9.99]
+    assert advice.binding.tolist() == ["max_change", "shared_by", "shared_by"]
+
+
+def test_a_row_moves_towards_a_fixed_price_that_it_cannot_reach(advise):
+    advice = advise([1] * 3, {"shared_by": ["sku"]}, tag=[8.0, 9.0, 12.0], fixed=[True, False, False])
+    np.testing.assert_allclose(advice.recommended_price, [8, 8, 9.6])
+
+
+def test_a_row_whose_own_limits_conflict_leaves_its_group(advise):
+    advice = advise([5] * 3, {"shared_by": ["sku"]}, floor=[13, 0, 0])
+    assert advice.recommended_price.tolist() == [10, 12, 12]
+    assert advice.note[0] == "floor needs a higher price than max_change allows"
+
+
+def test_a_ladder_binds_products_that_do_not_compete(advise):
+    ladders = pd.DataFrame({"sku": ["p1"], "reference": "p3", "max_ratio": 1.0})
+    advice = advise([1, 3], FREE | {"ladders": ladders})
+    price = np.linspace(7, 11, 4001)
+    best = price[((price - 5) * ((price / 10) ** -2 + (price / 10) ** -3)).argmax()]
+    np.testing.assert_allclose(advice.recommended_price, best, rtol=0.01)
+    assert set(advice.binding) == {"ladders"}
+
+
+def test_tables_show_each_series_last_label(run, advise):
+    names = [f"Tea no. {index}" for index in range(len(ELASTICITY))]
+    assert run.table("series")["name"].to_pylist() == names
+    for table in (run.predict(horizon=1), run.order(horizon=1)):
+        assert table.columns[:2].tolist() == ["sku", "name"] and table["name"].tolist() == names
+    assert advise([2, 99])["name"].fillna("").tolist() == ["Tea no. 2", ""]
 
 
 def test_a_groups_chance_of_gain_counts_all_its_rows(advise):

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from trainer.array_types import Floats
+from trainer.config import Columns
 from trainer.data.arrow import from_numpy
 from trainer.data.ids import match
 from trainer.errors import InputError
@@ -23,6 +24,7 @@ SCORES = (
     "season",
     "folds",
     "wape",
+    "bias",
     "crps",
     "coverage_50",
     "coverage_90",
@@ -39,15 +41,17 @@ class Backtest:
     examples: list[pa.Table]  # a few series' rows in the first fold
 
 
-def read_backtest(given: str | Path, ids: Sequence[str]) -> Backtest:
-    path = find_result(given, "backtest", "backtest", "backtest")
+def read_backtest(given: str | Path, columns: Columns) -> Backtest:
+    path, ids = find_result(given, "backtest", "backtest", "backtest"), columns.series
     try:
         stored = json.loads(path.with_name("summary.json").read_text(encoding="utf-8"))
         summary = {key: stored[key] for key in SCORES}
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path.parent} has no summary.json of a backtest. Run `backtest` again.") from None
     sums, examples = np.zeros((1 + len(FORECASTS), summary["horizon"])), list[pa.Table]()
-    for part in read_parts(path, "backtest", ["fold", "horizon", "actual", *QUANTILES, *FORECASTS], ids):
+    for part in read_parts(
+        path, "backtest", ["fold", "horizon", "actual", *QUANTILES, *FORECASTS], ids, [columns.label or ""]
+    ):
         ahead, actual = floats(part, "horizon").astype(np.int64) - 1, floats(part, "actual")
         scored = floats(part, "censored") == 0
         for total, values in zip(

@@ -120,12 +120,41 @@ class Findings:
         return moved
 
     def label(self, series: int, length: int = 36) -> str:
-        return self.label_in(self.fitted.series, series, length)
+        return clipped(", ".join(self._names(self.fitted.series, series)), length)
 
-    def label_in(self, table: pa.Table, row: int, length: int = 36) -> str:
+    def title(self, table: pa.Table, row: int) -> str:
+        """For a narrow chart of a series, with its label on a line of its own."""
+        return "\n".join(clipped(part, 32) for part in self._names(table, row))
+
+    def _names(self, table: pa.Table, row: int) -> list[str]:
+        """The label, and the ids that it does not stand for."""
         columns = self.fitted.schema.columns
-        ids = ", ".join(named(name, table[name][row].as_py()) for name in columns.series)
-        return clipped(ids or columns.units, length)
+        label = table[columns.label][row].as_py() if columns.label in table.column_names else None
+        ids = [name for name in columns.series if not label or name not in self.named_ids]
+        parts = label, ", ".join(named(name, table[name][row].as_py()) for name in ids)
+        return [str(part) for part in parts if part] or [columns.units]
+
+    @cached_property
+    def named_ids(self) -> list[str]:
+        """The ids that settle a series' label."""
+        series, columns = self.fitted.series, self.fitted.schema.columns
+        pairs = {
+            name: (match(series, series, [name]), match(series, series, [name, columns.label or name]))
+            for name in columns.series
+        }
+        return [name for name, (alone, labelled) in pairs.items() if (alone == labelled).all()]
+
+    def group_name(self, depth: int, node: int) -> str:
+        """Its label, with its id if another group has that label too. Without one, its id."""
+        tree, label = self.fitted.tree, self.fitted.schema.columns.label
+        own = tree.labels[depth][node]
+        if label in self.groups.column_names and (name := self.groups[label][self.nodes(depth)[0][node]].as_py()):
+            return name if self.groups[label].to_pylist().count(name) == 1 else f"{name} ({own})"
+        return named(tree.names[depth], own)
+
+    def level_name(self, level: str) -> str:
+        """A chain's products are called so, whatever the column of their codes."""
+        return "product" if self.fitted.model.config.chain == [level] else clipped(level)
 
     def examples(self, count: int) -> Indices:
         """Series whose rows the run kept, from the best seller down to a slow one; unflagged ones if there are any."""

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -73,13 +73,15 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Section:
-    """Its verdicts are shown at the top of the page."""
+    """Its verdicts and tiles are shown at the top of the page, and the first headline opens it."""
 
     name: str
     title: str
     lead: str
     blocks: Sequence[Block]
     verdicts: Sequence[Verdict] = ()
+    headline: str = ""
+    tiles: Sequence[Tile] = ()
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,14 @@ class Page:
     sections: Sequence[Section]
     warnings: Sequence[str]
     alarm: str = ""
+
+    @property
+    def openings(self) -> list[Opening]:
+        """A decision comes before the estimates that it rests on."""
+        tiles = [tile for section in self.sections for tile in section.tiles]
+        if first := next((section for section in self.sections if section.headline), None):
+            return [Opening(first.headline, first.lead, tiles), self.opening]
+        return [replace(self.opening, tiles=[*self.opening.tiles, *tiles])]
 
     @property
     def verdicts(self) -> list[Verdict]:

@@ -156,12 +156,12 @@ def truth_calibration(run: AnyRun, truth: Source) -> Figure:
 def backtest_errors(run: AnyRun, backtest: str | Path) -> Figure:
     """A backtest's error by periods ahead, beside its baselines'."""
     findings = _open(run, offers=False)
-    return outcomes.backtest_errors(read_backtest(backtest, findings.fitted.schema.columns.series), findings)
+    return outcomes.backtest_errors(read_backtest(backtest, findings.fitted.schema.columns), findings)
 
 
 def price_changes(run: AnyRun, prices: str | Path) -> Figure:
     """A histogram of the changes that `price` recommended."""
-    return outcomes.price_changes(read_prices(prices, _open(run).fitted.schema.columns.series))
+    return outcomes.price_changes(read_prices(prices, _open(run).fitted.schema.columns))
 
 
 def _open(run: AnyRun, *, prices: bool = False, offers: bool | None = None) -> Findings:

@@ -12,6 +12,7 @@ import pyarrow.csv as csv
 import pyarrow.parquet as pq
 
 from trainer.array_types import Floats
+from trainer.config import Columns
 from trainer.data.arrow import to_numpy
 from trainer.data.formats.failures import reading
 from trainer.data.formats.sources import local_path
@@ -34,11 +35,13 @@ def find_result(given: str | Path, key: str, name: str, verb: str) -> Path:
     return path
 
 
-def read_parts(path: Path, verb: str, numbers: Sequence[str], texts: Sequence[str]) -> Iterator[pa.Table]:
-    """A table that must have these columns, a bounded number of rows at a time."""
+def read_parts(
+    path: Path, verb: str, numbers: Sequence[str], texts: Sequence[str], optional: Sequence[str] = ()
+) -> Iterator[pa.Table]:
+    """A table that must have these columns, and may have `optional` texts, a bounded number of rows at a time."""
     with reading(str(path)), pa.OSFile(str(path)) as file:
         if path.suffix == ".csv":
-            types = dict.fromkeys(numbers, pa.float64()) | dict.fromkeys((*texts, "note"), pa.string())
+            types = dict.fromkeys(numbers, pa.float64()) | dict.fromkeys((*texts, *optional, "note"), pa.string())
             reading_options, parsing = csv.ReadOptions(block_size=1 << 24), csv.ParseOptions(newlines_in_values=True)
             batches = csv.open_csv(file, reading_options, parsing, csv.ConvertOptions(column_types=types))
         else:
@@ -58,12 +61,12 @@ def floats(table: pa.Table, name: str) -> Floats:
     return to_numpy(table[name].cast(pa.float64(), safe=False), np.nan)
 
 
-def read_prices(given: str | Path, ids: Sequence[str]) -> pa.Table:
+def read_prices(given: str | Path, columns: Columns) -> pa.Table:
     path, numbers = (
         find_result(given, "prices", "prices", "price"),
         ["price", "recommended_price", "expected_gain", "p_gain"],
     )
-    return pa.concat_tables(read_parts(path, "price", numbers, [*ids, "binding"]))
+    return pa.concat_tables(read_parts(path, "price", numbers, [*columns.series, "binding"], [columns.label or ""]))
 
 
 @dataclass(frozen=True)

@@ -55,20 +55,20 @@ def report(
     path = output_folder(findings.run.path if output_dir is None else output_dir) / "report.html"
     summary, schema = findings.run.summary, findings.fitted.schema
     known = None if truth is None else read_truth(findings, truth)
-    advice = None if prices is None else read_prices(prices, schema.columns.series)
+    advice = None if prices is None else read_prices(prices, schema.columns)
     markets = None if prices is None else read_priced_markets(prices, findings.fitted.market_names)
-    held_out = None if backtest is None else read_backtest(backtest, schema.columns.series)
+    held_out = None if backtest is None else read_backtest(backtest, schema.columns)
     planted = None if validation is None else read_validation(validation, findings.run)
 
     with threadpool_limits(1):  # the matrices are too small for BLAS threads
         effects, sections = effects_of(findings), []
+        if advice is not None:
+            sections.append(prices_section(advice, markets, findings))
         if findings.has_elasticity:
             sections.append(offers_section(findings) if findings.offers else series_section(findings))
         if findings.has_elasticity and not findings.offers:
             sections.append(causes_section(findings))
         sections += [dynamics_section(findings, effects), tables_section(findings)]
-        if advice is not None:
-            sections.append(prices_section(advice, markets, findings))
         if held_out is not None:
             sections.append(backtest_section(held_out, findings))
         if known is not None:
@@ -82,7 +82,7 @@ def report(
         facts=facts(summary["model"], schema, findings.count),
         opening=opening(findings, effects),
         sections=[section for section in sections if section.blocks],
-        warnings=summary["warnings"],
+        warnings=[*summary["warnings"], *([] if markets is None else markets.summary.get("warnings", []))],
         alarm="" if findings.run.converged else UNCONVERGED,
     )
     write_page(page, path)

@@ -8,7 +8,7 @@ from trainer.array_types import Indices
 from trainer.posterior.intervals import ELASTIC
 from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, PALE_BLUE, canvas, styled
-from trainer.reporting.findings import Findings, named, sample_rows
+from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.results import floats
 from trainer.reporting.words import interval, number
 
@@ -24,8 +24,7 @@ def largest_groups(findings: Findings, depth: int, count: int = MAX_GROUPS) -> I
 
 
 def group_names(findings: Findings, depth: int, nodes: Indices) -> list[str]:
-    tree = findings.fitted.tree
-    return ["All series", *(named(tree.names[depth], tree.labels[depth][at]) for at in nodes)]
+    return ["All series", *(findings.group_name(depth, at) for at in nodes)]
 
 
 @styled
@@ -120,7 +119,7 @@ def _demand_curve(panel: Axes, findings: Findings, series: int) -> None:
         top = max(top, np.quantile(units, 0.99))
     panel.fill_between(price, *edges, color=MID_BLUE, alpha=0.6, linewidth=0, label="95% interval of the elasticity")
     panel.plot(price, curve, color=BLUE, label="Expected units")
-    panel.set_title(findings.label(series))
+    panel.set_title(findings.title(findings.fitted.series, series))
     note = f"Elasticity {number(mean)} ({interval(lower, upper)})"
     panel.text(1, 0.97, note, transform=panel.transAxes, ha="right", va="top", size=9, color=INK)
     panel.set_ylim(0, 1.2 * top)

@@ -60,7 +60,7 @@ def backtest_examples(backtest: Backtest, findings: Findings) -> Figure:
         else:
             forecast_bands(panel, ahead, quantiles)
         panel.plot(ahead, floats(rows, "actual"), "o", color=INK, markersize=4, label="Sold")
-        panel.set(title=findings.label_in(rows, 0), xlabel=f"{findings.period.capitalize()}s ahead", ylim=(0, None))
+        panel.set(title=findings.title(rows, 0), xlabel=f"{findings.period.capitalize()}s ahead", ylim=(0, None))
         panel.locator_params("x", integer=True, min_n_ticks=1)
         panel.margins(x=0.03)
     axes[0].set_ylabel(f"Units per {findings.period}")

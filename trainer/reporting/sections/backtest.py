@@ -6,10 +6,11 @@ from typing import Any
 from trainer.reporting.backtests import FORECASTS, Backtest
 from trainer.reporting.figures import outcomes
 from trainer.reporting.findings import Findings
-from trainer.reporting.page import Block, Chart, Section, Table, Verdict
+from trainer.reporting.page import Block, Chart, Section, Table, Tile, Verdict
 from trainer.reporting.words import amount, counted, percent
 
 LEAST_COVERED = 0.8  # by 90% bands
+MOST_BIAS = 0.05  # as a share of sales
 
 
 def backtest_section(backtest: Backtest, findings: Findings) -> Section:
@@ -23,14 +24,18 @@ def backtest_section(backtest: Backtest, findings: Findings) -> Section:
         (
             names.get(name, name),
             percent(_score(of, "wape"), 1),
+            "" if of.get("bias") is None else percent(of["bias"], 1, signed=True),
             amount(_score(of, "crps")),
             *(percent(of[key]) if of.get(key) is not None else "" for key in ("coverage_50", "coverage_90")),
         )
         for name, of in ({"model": summary} | summary["baselines"]).items()
     ]
-    caption = "Error (WAPE) is the total miss over total sales. CRPS, in units, also scores the bands. Lower is better."
+    caption = (
+        "Error (WAPE) is the total miss over total sales, and bias is how far the total was too high. CRPS, in units, "
+        "also scores the bands. Nearer zero is better."
+    )
     blocks: list[Block] = [
-        Table("Scores", caption, ("Forecast", "Error", "CRPS", "In 50% band", "In 90% band"), rows, wide=False),
+        Table("Scores", caption, ("Forecast", "Error", "Bias", "CRPS", "In 50% band", "In 90% band"), rows, wide=False),
         Chart(
             "Error by distance",
             rules,
@@ -42,7 +47,17 @@ def backtest_section(backtest: Backtest, findings: Findings) -> Section:
             outcomes.backtest_examples(backtest, findings),
         ),
     ]
-    return Section("backtest", "Backtest", lead, blocks, [_verdict(summary)])
+    verdicts, tiles = [_verdict(summary)], []
+    if (bias := summary["bias"]) is not None:
+        side = "high" if bias > 0 else "low"
+        detail = f"Added up over the {ahead} tested, they were {percent(abs(bias), 1)} too {side}."
+        if abs(bias) > MOST_BIAS:
+            detail += " Planned volumes, and gains in money, may be off by as much."
+            verdicts.append(Verdict(False, f"Forecasts run {side}", detail))
+        else:
+            verdicts.append(Verdict(True, "Forecasts have little bias", detail))
+        tiles.append(Tile("Forecast bias", percent(bias, 1, signed=True), "forecast against sold, in the backtest"))
+    return Section("backtest", "Backtest", lead, blocks, verdicts, tiles=tiles)
 
 
 def _verdict(summary: dict[str, Any]) -> Verdict:

@@ -5,7 +5,7 @@ import numpy as np
 from trainer.reporting.figures import elasticities, purchases
 from trainer.reporting.findings import POINTS, Findings
 from trainer.reporting.page import Block, Chart, Section, Verdict
-from trainer.reporting.words import clipped, number, percent, sampled
+from trainer.reporting.words import number, percent, sampled
 
 CURVES = 6
 MEANING = f"An elasticity of {number(-2, 0)} means that a 1% price rise loses about 2% of sales."
@@ -18,7 +18,9 @@ def series_section(findings: Findings) -> Section:
         caption = "The dot is the group's average. The pale bar shows how much the series inside it differ."
         if (count := len(tree.labels[depth])) > elasticities.MAX_GROUPS:
             caption += f" These are the {elasticities.MAX_GROUPS} largest of {count:,}; see the table of groups."
-        blocks.append(Chart(f"Elasticity by {clipped(level)}", caption, elasticities.groups(findings, depth)))
+        blocks.append(
+            Chart(f"Elasticity by {findings.level_name(level)}", caption, elasticities.groups(findings, depth))
+        )
     if findings.count > 1:
         caption = "Series to the left lose the most sales when their price rises."
         blocks.append(Chart("How the series differ", caption, elasticities.spread(findings)))

@@ -5,7 +5,6 @@ import pyarrow as pa
 
 from trainer.array_types import Floats
 from trainer.data.arrow import from_numpy, from_texts
-from trainer.data.ids import match
 from trainer.posterior.fitted import Fitted
 from trainer.reporting.listing import Column, listing
 from trainer.reporting.page import Block, Table
@@ -44,19 +43,23 @@ def _flows(prices: pa.Table, fitted: Fitted) -> list[Block]:
     if fitted.rivalry is None or "units_from_rivals" not in prices.column_names:
         return []
     ids, names = fitted.schema.columns.series, fitted.market_names
-    series = match(prices, fitted.series, ids)
+    series = fitted.index.match(prices)
     won = np.nan_to_num(floats(prices, "units_from_rivals"))[series >= 0]
     series = series[series >= 0]
     market = fitted.rivalry.market[series]
     moved = np.maximum(*(np.bincount(market, np.maximum(side * won, 0), 1) for side in (1, -1)))
 
     def label(at: int, columns: list[str]) -> str:
-        row = fitted.series.select(columns).take(from_numpy(series[at : at + 1])).to_pylist() if columns else [{}]
-        return clipped(" / ".join(map(str, row[0].values())) or "All series")
+        row = (
+            fitted.series.select(list(dict.fromkeys(columns))).take(from_numpy(series[at : at + 1])).to_pylist()
+            if columns
+            else [{}]
+        )
+        return clipped(" / ".join(str(value) for value in row[0].values() if value is not None) or "All series", 48)
 
     def side(units: Floats) -> str:
         order = np.argsort(-units, kind="stable")[: np.count_nonzero(units > 0)]
-        own = [name for name in ids if name not in names]
+        own = [*filter(None, [fitted.schema.columns.label]), *(name for name in ids if name not in names)]
         parts = [f"{label(at, own)} ({amount(units[at])})" for at in order[:NAMED]]
         rest = [f"{len(order) - NAMED:,} more ({amount(units[order[NAMED:]].sum())})"] * (len(order) > NAMED)
         return ", ".join(parts + rest) or "Rivals outside the list"

@@ -27,7 +27,8 @@ def opening(findings: Findings, effects: Effects) -> Opening:
     if not findings.has_elasticity:
         return _without_prices(findings, effects)
     overall, model = findings.overall, findings.fitted.model
-    sales = "purchases" if findings.offers else "a typical series' sales" if findings.count > 1 else "sales"
+    whose = "product's" if model.config.chain else "series'"
+    sales = "purchases" if findings.offers else f"a typical {whose} sales" if findings.count > 1 else "sales"
     demand = "Typical demand" if findings.count > 1 else "Demand"
     change = "lowers" if overall.mean < 0 else "raises"
     headline = f"A 1% price rise {change} {sales} by about {number(abs(overall.mean), 1 + (abs(overall.mean) < 1))}%"
@@ -49,12 +50,11 @@ def opening(findings: Findings, effects: Effects) -> Opening:
     if findings.count > 1 and not findings.offers:
         if findings.volume.any() and not silent:
             weighted = number(float(np.average(findings.column("elasticity"), weights=findings.volume)))
-            lead += f" Weighted by units sold, the series' elasticity is {weighted}."
+            lead += f" With best sellers counting for more, the elasticity is {weighted}."
         if model.config.chain:
-            lead += " These are effects of moving one product's price in all its stores, while its rivals' stay."
+            lead += " These are effects of changing one product's price in all stores, while other prices stay."
         elif model.effect is not None:
-            peers = f"the rest of its {clipped(model.levels[-1])}" if model.levels else "the others"
-            lead += f" These are effects of moving one series' price against {peers} in the same {findings.period}."
+            lead += " These are effects of changing one price while the others stay as they are."
     tiles = [Tile("Overall elasticity", number(overall.mean), f"95% interval {interval(overall.lower, overall.upper)}")]
     return Opening(headline, lead, tiles + (_offer_tiles(findings) if findings.offers else _series_tiles(findings)))
 

@@ -1,97 +1,107 @@
 """Recommended prices."""
 
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
-from trainer.data.arrow import factorize
+from trainer.data.arrow import factorize, from_numpy
+from trainer.decisions.price_list import STRAGGLER_NOTE
 from trainer.reporting.figures import outcomes
 from trainer.reporting.findings import POINTS, Findings
-from trainer.reporting.listing import Column, listing
-from trainer.reporting.page import Block, Chart, Section, Table, Verdict
+from trainer.reporting.page import Block, Chart, Section, Table, Tile, Verdict
 from trainer.reporting.results import PricedMarkets, floats
 from trainer.reporting.sections.markets import market_blocks
-from trainer.reporting.sections.tables import HOW, spaced
-from trainer.reporting.words import amount, percent, sampled
+from trainer.reporting.sections.price_lists import PriceLists, reasons
+from trainer.reporting.words import amount, counted, percent, sampled
 
-REASONS = {
-    "": "Nothing: this is the best price",
-    "max_change": "The largest change allowed",
-    "max_extrapolation": "The range of prices seen in the data",
-    "min_margin": "The smallest margin allowed",
-    "floor": "The row's floor",
-    "ceiling": "The row's ceiling",
-    "endings": "The allowed price endings",
-    "max_index_change": "The largest change of its market's price index",
-    "min_units": "The units that its market must keep",
-    "max_changes": "Price kept: others in its market gain more by changing",
-    "fixed": "A fixed price",
-    "min_p_gain": "Price kept: a gain is too doubtful",
-    "confounded": "Price kept: it seems to follow demand",
-    "unknown_series": "Price kept: the fit has no such series",
-    "infeasible": "Price kept: its limits cannot all be met",
-    "unbounded": "Price kept: none is best without a limit",
-}
+LIKELY = 0.9  # the chance of a gain from which the whole list counts as sound
 
 
 def prices_section(table: pa.Table, markets: PricedMarkets | None, findings: Findings) -> Section:
-    price, new, gain = (floats(table, name) for name in ("price", "recommended_price", "expected_gain"))
-    change, span = (
-        new / price - 1,
-        "over as many offers as were fitted" if findings.offers else f"per {findings.period}",
-    )
     summary = {} if markets is None else markets.summary
-    proposed = summary.get("proposed", False)
+    lists, proposed = PriceLists.of(table, summary, findings.fitted), summary.get("proposed", False)
+    change = floats(table, "recommended_price") / floats(table, "price") - 1
+    gain = summary.get("expected_gain") or float(np.nansum(floats(table, "expected_gain")))
+    span = "over as many offers as were fitted" if findings.offers else f"per {findings.period}"
+    rises, falls = (change > 0).sum(), (change < 0).sum()
     lead = (
-        f"Of {len(price):,} prices, {(change > 0).sum():,} {'would' if proposed else 'should'} rise, "
-        f"{(change < 0).sum():,} fall and {(change == 0).sum():,} stay. The expected gain is "
-        f"{amount(summary.get('expected_gain') or float(np.nansum(gain)))} {span}, in the currency of the prices."
+        f"Of {len(change):,} prices, {rises:,} {'would' if proposed else 'should'} rise, {falls:,} fall and "
+        f"{(change == 0).sum():,} stay."
     )
-    shares = [share for end in ("", "_lower", "_upper") if (share := summary.get(f"relative_gain{end}")) is not None]
-    if len(shares) == 3:
-        lead += " That is {} of the present {objective}, with a 95% interval of {} to {}.".format(
-            *(percent(share, 1, signed=True) for share in shares), objective=summary["objective"]
+    if lists.names:
+        lead += f" They come down to {counted(lists.shared_prices, 'shared price')}"
+        others = (~lists.common & ~lists.not_set).sum()
+        lead += f" and {counted(others, 'exception')}." if others else "."
+    lead += f" The expected gain is {amount(gain)} {span}, in the currency of the prices."
+
+    objective = summary.get("objective", "earnings")
+    share, lower, upper = (summary.get(f"relative_gain{end}") for end in ("", "_lower", "_upper"))
+    size, note = amount(gain), span
+    if share is not None and lower is not None and upper is not None:
+        size = percent(share, 1, signed=True)
+        note = (
+            f"{amount(gain)} {span}; 95% interval {percent(lower, 1, signed=True)} to {percent(upper, 1, signed=True)}"
         )
-    about = summary.get("notes", ["Effects on other series' sales are not counted."])
-    lead = " ".join([lead, *about, *summary.get("warnings", [])])
-    names, codes = factorize(table["binding"].cast(pa.string()))
+    headline = f"The {lists.new.lower()} prices are expected to {'raise' if gain >= 0 else 'lower'} {objective} by " + (
+        f"{amount(abs(gain))} {span}" if share is None else percent(abs(share), 1)
+    )
+    tiles = [
+        Tile(f"Expected gain in {objective}", size, note),
+        Tile("Prices that change", f"{rises + falls:,}", f"{rises:,} up and {falls:,} down"),
+        Tile("Prices that could not be set", f"{lists.not_set.sum():,}", f"of {len(change):,}"),
+    ]
+
+    sure = "Each dot is a price that changes." + sampled(POINTS, int(rises + falls), "changes")
+    about = [[text] for text in summary.get("notes", ["Effects on other products' sales are not counted."])]
+    blocks: list[Block] = [
+        *lists.listings(findings.fitted),
+        Chart(f"{lists.new} changes", "How far prices move from today's.", outcomes.price_changes(table)),
+        Chart("How sure each gain is", sure, outcomes.price_gains(table)),
+        *([] if proposed else [_limits(table)]),
+        *([] if markets is None else market_blocks(markets.table, table, findings.fitted)),
+        *([Table("What the gain counts", "How rival products were allowed for.", [], about)] if about else []),
+    ]
+    verdicts = [*_gain_verdicts(summary), *_list_verdicts(lists)] if rises + falls else list(_list_verdicts(lists))
+    headline = headline if rises + falls else "No price changes"
+    return Section("prices", f"{lists.new} prices", lead, blocks, verdicts, headline, tiles)
+
+
+def _limits(table: pa.Table) -> Table:
+    (names, codes), gain = factorize(reasons(table)), floats(table, "expected_gain")
     counts = np.bincount(codes[codes >= 0], minlength=len(names))
     rows = [
-        (
-            REASONS.get(name := names[at].as_py(), name),
-            f"{counts[at]:,}",
-            percent(counts[at] / len(price)),
-            amount(np.nansum(gain[codes == at])),
-        )
+        (names[at].as_py(), f"{counts[at]:,}", percent(counts[at] / len(gain)), amount(np.nansum(gain[codes == at])))
         for at in np.argsort(-counts)
     ]
-    ids = table.column_names[: table.column_names.index("price")]
-    columns = [
-        *(Column(name, table[name]) for name in ids),
-        Column("Price now", price, "amount"),
-        Column("Proposed" if proposed else "Recommended", new, "amount"),
-        Column("Change", change, "change"),
-        Column("Expected gain", gain, "amount"),
-        Column("Chance of a gain", floats(table, "p_gain"), "percent"),
-        Column("Stopped by", spaced(table["binding"])),
-    ]
-    if "units_change" in table.column_names:
-        columns.insert(-3, Column("Units", floats(table, "units_change"), "change"))
-    if "note" in table.column_names and any(factorize(table["note"])[0].to_pylist()):
-        columns.append(Column("Note", table["note"]))
-    sure = "Each dot is a price that changes." + sampled(POINTS, int((change != 0).sum()), "changes")
-    limits = "When elasticity is constant, the best price often lies beyond a limit."
-    weight, order = np.nan_to_num(gain), f"Largest gain first. {HOW}"
-    header = ("Limit", "Prices", "Share", "Expected gain")
-    blocks: list[Block] = [
-        Chart(
-            "Proposed changes" if proposed else "Recommended changes",
-            "How far prices move from today's.",
-            outcomes.price_changes(table),
-        ),
-        Chart("How sure each gain is", sure, outcomes.price_gains(table)),
-        *([] if proposed else [Table("What stopped each price", limits, header, rows)]),
-        *([] if markets is None else market_blocks(markets.table, table, findings.fitted)),
-        listing("prices", "Prices", order, columns, weight=weight, first="largest gains", budget=1_500_000),
-    ]
-    doubts = [Verdict(False, "Part of the gain may come from rivals", text) for text in summary.get("warnings", [])]
-    return Section("prices", "Proposed prices" if proposed else "Recommended prices", lead, blocks, doubts)
+    caption = "The best price often lies beyond one of your rules, so the rule sets it."
+    return Table("What stopped each price", caption, ("Rule", "Prices", "Share", "Expected gain"), rows)
+
+
+def _gain_verdicts(summary: dict[str, Any]) -> Iterator[Verdict]:
+    if (chance := summary.get("p_gain")) is not None and chance < LIKELY:
+        detail = f"The chance that {summary['objective']} rises is {percent(chance)}."
+        yield Verdict(False, "The new prices may not pay", detail)
+    if (closed := summary.get("expected_gain_if_from_rivals")) is not None:
+        share = summary["relative_gain_if_from_rivals"]
+        detail = (
+            "A product's new price may move sales to or from its rivals. If shoppers only switched between them, the "
+            f"gain would be {amount(closed) if share is None else percent(share, 1, signed=True)}."
+        )
+        yield Verdict(False, "The gain does not count all the effects on rivals", detail)
+
+
+def _list_verdicts(lists: PriceLists) -> Iterator[Verdict]:
+    table = lists.table
+    if lists.not_set.any():
+        counts = Counter(reasons(table.filter(from_numpy(lists.not_set))).to_pylist())
+        why = " or ".join(
+            reason.lower() + f" ({count:,})" * (len(counts) > 1) for reason, count in counts.most_common()
+        )
+        title = f"{lists.not_set.sum():,} of {table.num_rows:,} prices could not be set"
+        yield Verdict(False, title, f"Each stays as it is, because {why}.")
+    if "note" in table.column_names and (count := table["note"].to_pylist().count(STRAGGLER_NOTE)):
+        title = f"{counted(count, 'price')} cannot reach the shared price in one step"
+        yield Verdict(False, title, "Each moves towards it as far as the rules allow. They are among the exceptions.")

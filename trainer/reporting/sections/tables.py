@@ -57,7 +57,7 @@ def spaced(texts: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _series(findings: Findings) -> Listing:
     table, names = findings.series, findings.fitted.schema.columns
-    ids = list(dict.fromkeys([*names.series, *names.hierarchy]))
+    ids = list(dict.fromkeys([*names.series, *filter(None, [names.label]), *names.hierarchy]))
     results = [name for name in table.column_names if name not in ids and table[name].null_count < len(table)]
     columns = [Column(name, findings.fitted.series[name]) for name in ids]
     columns += [Column(title, floats(table, name), *rest) for name, title, *rest in NUMBERS if name in results]
@@ -80,6 +80,9 @@ def _groups(findings: Findings) -> Listing:
     tree, table = findings.fitted.tree, findings.groups
     levels = from_texts([name for name, labels in zip(tree.names, tree.labels, strict=True) for _ in labels])
     columns = [Column("Level", levels), Column("Group", from_texts([name for level in tree.labels for name in level]))]
+    label = findings.fitted.schema.columns.label
+    if label and label in table.column_names and any(table[label].to_pylist()):
+        columns.append(Column(label, table[label]))
     columns += [Column(title, floats(table, name), *rest) for name, title, *rest in ELASTICITY]
     sizes = floats(table, "n_series")
     columns.append(Column("Series", sizes, "count"))
@@ -91,7 +94,7 @@ def _flags(findings: Findings) -> Table:
     for flag in Flag:
         if len(own := np.flatnonzero(bits & flag.value)):
             meaning = MEANINGS[flag].partition(", so")[0] if findings.offers else MEANINGS[flag]
-            largest = findings.label(int(own[findings.volume[own].argmax()]))
+            largest = findings.label(int(own[findings.volume[own].argmax()]), 60)
             share = percent(len(own) / findings.count, 1)
             rows.append((flag.label.replace("_", " "), f"They {meaning}.", largest, f"{len(own):,}", share))
     header = ("Flag", "Why", "Best seller among them", "Series", "Share")

@@ -7,12 +7,15 @@ import pandas as pd
 import pytest
 
 import trainer
+from tests.price_tests import chains
 from tests.reporting.pages import AWKWARD_NAMES, charts, listed, words
 from trainer import InputError
 from trainer.reporting.backtests import read_backtest
 from trainer.reporting.findings import Findings
+from trainer.reporting.readouts import read_readout
 from trainer.reporting.results import read_prices
 from trainer.reporting.sections.backtest import backtest_section
+from trainer.reporting.sections.price_test import price_test_section
 from trainer.reporting.sections.prices import prices_section
 
 EVERY_PAGE = {"Observed against fitted", "Do the intervals hold the sales?", "The model"}
@@ -73,6 +76,23 @@ def test_a_biased_backtest_and_prices_that_were_not_set_call_for_caution(catalog
     assert section.blocks[1].content["total"] == 3
 
 
+def test_a_price_tests_section_has_its_effects_and_says_if_the_arms_differed(catalogue, tmp_path):
+    arms, as_csv = chains.halves(), trainer.ExportConfig(format="csv")
+    options = {"columns": chains.COLUMNS, "test": trainer.PriceTestConfig(start=str(chains.START)), "export": as_csv}
+    summary = trainer.read_test(
+        chains.changed(chains.chain(), arms, -2), assignment=arms, output_dir=tmp_path, **options
+    )
+    page = trainer.report(catalogue.run, output_dir=tmp_path, test=tmp_path)
+    text, arm = words(page).replace("\u2212", "-"), summary["arms"][0]
+    assert f"Elasticity in the test {summary['elasticity']:.2f}" in text
+    assert f"+10.0% +10.0% 12 {arm['units_change']:+.1%} ({arm['units_change_lower']:+.1%} to" in text
+    assert "Good The price test's groups were alike" in text
+    assert {"Controls", "Prices +10.0%"} <= set(charts(page)["Sales before and in the test"])
+    readout = read_readout(tmp_path)
+    readout.summary["moved_together"] = False
+    assert not price_test_section(readout, Findings(catalogue.run)).verdicts[0].sound
+
+
 def test_an_unconverged_run_without_prices_says_both(stores):
     page = trainer.report(stores.run, truth=stores.truth)
     text, drawn = words(page), charts(page)
@@ -124,6 +144,7 @@ def test_bad_input_is_refused_and_the_old_page_stays(catalogue, tmp_path):
         ({"truth": catalogue.truth[["product"]]}, "elasticity"),
         ({"backtest": run.path}, "output_dir of `backtest`"),
         ({"prices": catalogue.folder / "backtest" / "backtest.csv"}, "no column 'price'"),
+        ({"test": run.path}, "output_dir of `read_test`"),
         ({"prices": tmp_path / "damaged.parquet"}, "damaged"),
         ({"output_dir": tmp_path / "damaged.parquet"}, "is a file"),
     ]

@@ -23,7 +23,7 @@ _PATH_KEYS = {
     "warm_start",
     "experiments",
 }
-_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment"}
+_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment", "test", "ladders"}
 
 
 @dataclass
@@ -293,6 +293,7 @@ class Report(Command):
     backtest: str | None = setting(None, "a backtest's output_dir")
     prices: str | None = setting(None, "the output_dir of price")
     validation: str | None = setting(None, "the output_dir of validate")
+    test: str | None = setting(None, "the output_dir of read_test")
 
     def execute(self) -> int:
         trainer.report(self.run, **self.keywords())
@@ -374,5 +375,5 @@ def expand_home(section: Any) -> None:
     for name, value in vars(section).items():
         if isinstance(value, str) and name in _PATH_KEYS:
             setattr(section, name, os.path.expanduser(value))  # noqa: PTH111  # Path would mangle a URL's //
-        elif name in ("data", "cluster"):
+        elif name in ("data", "cluster", "pricing"):
             expand_home(value)

@@ -1,6 +1,5 @@
 """A backtest's output, reduced in one pass to what the page shows."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +12,8 @@ from trainer.array_types import Floats
 from trainer.config import Columns
 from trainer.data.arrow import from_numpy
 from trainer.data.ids import match
-from trainer.errors import InputError
 from trainer.forecasting.quantile_columns import QUANTILES
-from trainer.reporting.results import find_result, floats, read_parts
+from trainer.reporting.results import find_result, floats, read_parts, read_summary
 
 FORECASTS = {"q50": "This model", "seasonal_naive": "Seasonal naive", "recent_median": "Recent median"}
 SCORES = (
@@ -43,11 +41,7 @@ class Backtest:
 
 def read_backtest(given: str | Path, columns: Columns) -> Backtest:
     path, ids = find_result(given, "backtest", "backtest", "backtest"), columns.series
-    try:
-        stored = json.loads(path.with_name("summary.json").read_text(encoding="utf-8"))
-        summary = {key: stored[key] for key in SCORES}
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path.parent} has no summary.json of a backtest. Run `backtest` again.") from None
+    summary = read_summary(path, SCORES, "backtest")
     sums, examples = np.zeros((1 + len(FORECASTS), summary["horizon"])), list[pa.Table]()
     for part in read_parts(
         path, "backtest", ["fold", "horizon", "actual", *QUANTILES, *FORECASTS], ids, [columns.label or ""]

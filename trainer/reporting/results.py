@@ -56,6 +56,17 @@ def read_parts(
         raise InputError(f"{path} has no rows. Run `{verb}` again.")
 
 
+def read_summary(table: Path, entries: Sequence[str], verb: str) -> dict[str, Any]:
+    """The `summary.json` beside a verb's table, which must have these entries."""
+    try:
+        summary = json.loads(table.with_name("summary.json").read_bytes())
+    except (OSError, ValueError):
+        summary = None
+    if not isinstance(summary, dict) or not summary.keys() >= set(entries):
+        raise InputError(f"{table.parent} has no summary.json of `{verb}`. Run `{verb}` again.")
+    return summary
+
+
 def floats(table: pa.Table, name: str) -> Floats:
     """NaN where empty."""
     return to_numpy(table[name].cast(pa.float64(), safe=False), np.nan)

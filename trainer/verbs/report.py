@@ -12,6 +12,7 @@ from trainer.reporting.figures.dynamics import effects_of
 from trainer.reporting.findings import Findings
 from trainer.reporting.page import Page, write_page
 from trainer.reporting.predictive import check_posterior, check_run_priors
+from trainer.reporting.readouts import read_readout
 from trainer.reporting.results import read_priced_markets, read_prices
 from trainer.reporting.sections.backtest import backtest_section
 from trainer.reporting.sections.causes import causes_section
@@ -20,6 +21,7 @@ from trainer.reporting.sections.dynamics import dynamics_section
 from trainer.reporting.sections.elasticities import offers_section, series_section
 from trainer.reporting.sections.method import method_section
 from trainer.reporting.sections.opening import facts, opening
+from trainer.reporting.sections.price_test import price_test_section
 from trainer.reporting.sections.prices import prices_section
 from trainer.reporting.sections.recovery import recovery_section
 from trainer.reporting.sections.tables import tables_section
@@ -40,6 +42,7 @@ def report(
     backtest: str | Path | None = None,
     prices: str | Path | None = None,
     validation: str | Path | None = None,
+    test: str | Path | None = None,
 ) -> Path:
     """Write a run's results as one self-contained page, `report.html`, and return its path.
 
@@ -50,6 +53,7 @@ def report(
         backtest: The output folder of `backtest`.
         prices: That of `price`.
         validation: That of `validate`.
+        test: That of `read_test`.
     """
     findings = Findings(open_run(run))
     path = output_folder(findings.run.path if output_dir is None else output_dir) / "report.html"
@@ -59,11 +63,15 @@ def report(
     markets = None if prices is None else read_priced_markets(prices, findings.fitted.market_names)
     held_out = None if backtest is None else read_backtest(backtest, schema.columns)
     planted = None if validation is None else read_validation(validation, findings.run)
+    readout = None if test is None else read_readout(test)
+    warnings = [text for each in (findings.run, markets, readout) if each for text in each.summary["warnings"]]
 
     with threadpool_limits(1):  # the matrices are too small for BLAS threads
         effects, sections = effects_of(findings), []
         if advice is not None:
             sections.append(prices_section(advice, markets, findings))
+        if readout is not None:
+            sections.append(price_test_section(readout, findings))
         if findings.has_elasticity:
             sections.append(offers_section(findings) if findings.offers else series_section(findings))
         if findings.has_elasticity and not findings.offers:
@@ -82,7 +90,7 @@ def report(
         facts=facts(summary["model"], schema, findings.count),
         opening=opening(findings, effects),
         sections=[section for section in sections if section.blocks],
-        warnings=[*summary["warnings"], *([] if markets is None else markets.summary.get("warnings", []))],
+        warnings=list(dict.fromkeys(warnings)),
         alarm="" if findings.run.converged else UNCONVERGED,
     )
     write_page(page, path)

@@ -1,4 +1,6 @@
-"""Recommended prices and backtests."""
+"""Recommended prices, backtests and price tests."""
+
+import itertools
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +11,11 @@ from trainer.reporting.figures import style
 from trainer.reporting.figures.dynamics import forecast_bands
 from trainer.reporting.figures.style import BLUE, GREY, INK, ORANGE, canvas, styled
 from trainer.reporting.findings import Findings, sample_rows
+from trainer.reporting.readouts import Readout
 from trainer.reporting.results import floats
+from trainer.reporting.words import percent
+
+LEAST_EARLIER = 26  # periods to show before a test
 
 
 @styled
@@ -64,5 +70,29 @@ def backtest_examples(backtest: Backtest, findings: Findings) -> Figure:
         panel.locator_params("x", integer=True, min_n_ticks=1)
         panel.margins(x=0.03)
     axes[0].set_ylabel(f"Units per {findings.period}")
+    style.legend(figure)
+    return figure
+
+
+@styled
+def arm_paths(readout: Readout, findings: Findings) -> Figure:
+    figure, (panel,) = canvas(style.WIDE, 3.0)
+    change, units, length = (
+        floats(readout.paths, "change"),
+        floats(readout.paths, "units_index"),
+        readout.summary["periods"],
+    )
+    colours = itertools.cycle((BLUE, ORANGE, INK))
+    controls = np.where(units[change == 0] > 0, units[change == 0], np.nan)
+    for arm in np.unique(change):
+        shown = (units[change == arm] / controls)[-(length + max(2 * length, LEAST_EARLIER)) :]
+        label, colour = (f"Prices {percent(arm, 1, signed=True)}", next(colours)) if arm else ("Controls", GREY)
+        panel.plot(np.arange(length - len(shown), length), shown, color=colour, linewidth=1.6, label=label)
+    panel.axvspan(-0.5, length - 0.5, color=style.PALE_BLUE, alpha=0.5, linewidth=0, label="The test")
+    panel.set(
+        xlabel=f"{findings.period.capitalize()}s since the test began", ylabel="Units, with the controls' as 100%"
+    )
+    panel.locator_params("x", integer=True)
+    style.as_percent(panel.yaxis)
     style.legend(figure)
     return figure

@@ -28,12 +28,12 @@ REASONS = {
     "ceiling": "Its ceiling",
     "endings": "The allowed price endings",
     "ladders": "A price ladder",
-    "shared_by": "Stores that have yet to catch up",
+    "shared_by": "Stores still catching up",
     "max_index_change": "Its market's average price",
-    "min_units": "The units its market must keep",
-    "max_changes": "Kept: other changes gain more",
+    "min_units": "Its market's least units",
+    "max_changes": "Kept: others gain more",
     "fixed": "A fixed price",
-    "min_p_gain": "Kept: a gain is too doubtful",
+    "min_p_gain": "Kept: a gain is doubtful",
     "confounded": "Past prices followed demand",
     "unknown_series": "It has no sales history",
     "infeasible": "Its rules cannot all be met",
@@ -118,7 +118,7 @@ class PriceLists:
             columns.append(Column(label, take(values, np.where(agree, codes[first], -1))))
         highest, lowest = (end[first] for end in tightest(price, price, group))
         columns.append(Column("Applies to", total(np.ones(len(price))), "count", "Rows of the list, such as stores"))
-        now = {"Price now": lowest} if (lowest == highest).all() else {"Lowest now": lowest, "Highest now": highest}
+        now = {"Price now": lowest} if (lowest == highest).all() else {"Now from": lowest, "Now to": highest}
         columns += [Column(title, values, "amount") for title, values in (now | {self.new: new[first]}).items()]
         units = floats(table, "units") if "units" in table.column_names else np.ones(len(price))
         change = share_of(total(units * (new - price)), total(units * price))

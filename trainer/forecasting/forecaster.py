@@ -148,7 +148,7 @@ class Forecaster:
         schema = self.fitted.schema
         moment = schema.columns.customer if schema.calendar is None else schema.columns.time
         keys = dict.fromkeys([*schema.columns.series, *time_columns(moment)])
-        return rows.keys.select([name for name in keys if name in rows.keys.column_names])
+        return self.fitted.with_label(rows.keys.select([name for name in keys if name in rows.keys.column_names]))
 
     def _time_on_sale(self, requests: Requests) -> Floats:
         calendar = self.fitted.schema.calendar

@@ -1,6 +1,5 @@
 """A backtest's output, reduced in one pass to what the page shows."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from trainer.array_types import Floats
+from trainer.config import Columns
 from trainer.data.arrow import from_numpy
 from trainer.data.ids import match
-from trainer.errors import InputError
 from trainer.forecasting.quantile_columns import QUANTILES
-from trainer.reporting.results import find_result, floats, read_parts
+from trainer.reporting.results import find_result, floats, read_parts, read_summary
 
 FORECASTS = {"q50": "This model", "seasonal_naive": "Seasonal naive", "recent_median": "Recent median"}
 SCORES = (
@@ -23,6 +22,7 @@ SCORES = (
     "season",
     "folds",
     "wape",
+    "bias",
     "crps",
     "coverage_50",
     "coverage_90",
@@ -39,15 +39,13 @@ class Backtest:
     examples: list[pa.Table]  # a few series' rows in the first fold
 
 
-def read_backtest(given: str | Path, ids: Sequence[str]) -> Backtest:
-    path = find_result(given, "backtest", "backtest", "backtest")
-    try:
-        stored = json.loads(path.with_name("summary.json").read_text(encoding="utf-8"))
-        summary = {key: stored[key] for key in SCORES}
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path.parent} has no summary.json of a backtest. Run `backtest` again.") from None
+def read_backtest(given: str | Path, columns: Columns) -> Backtest:
+    path, ids = find_result(given, "backtest", "backtest", "backtest"), columns.series
+    summary = read_summary(path, SCORES, "backtest")
     sums, examples = np.zeros((1 + len(FORECASTS), summary["horizon"])), list[pa.Table]()
-    for part in read_parts(path, "backtest", ["fold", "horizon", "actual", *QUANTILES, *FORECASTS], ids):
+    for part in read_parts(
+        path, "backtest", ["fold", "horizon", "actual", *QUANTILES, *FORECASTS], ids, [columns.label or ""]
+    ):
         ahead, actual = floats(part, "horizon").astype(np.int64) - 1, floats(part, "actual")
         scored = floats(part, "censored") == 0
         for total, values in zip(

@@ -75,6 +75,8 @@ def price_test(stores: int = 20, each: int = 3, earlier: int = 30, periods: int 
     table["price"] = (regular * factor).round(2)
     table["units_sold"] = rng.binomial(usual, factor ** np.array(list(markets.values()))[category])
     table.to_csv(FOLDER / "stores.csv", index=False)
+    today = table[week == earlier - 1][["store", "product", "price", "cost"]]
+    today.to_csv(FOLDER / "store_prices.csv", index=False)
 
 
 if __name__ == "__main__":

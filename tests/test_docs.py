@@ -41,6 +41,9 @@ def test_the_readme_and_the_walkthrough_run_as_written(checkout):
     prices = csv.read_csv(checkout / "runs" / "shop-prices" / "prices.csv").to_pandas()
     assert set((100 * prices.recommended_price).round() % 100) <= {49, 99}
     assert 0 < (prices.recommended_price / prices.price - 1).abs().max() <= 0.15
+    chain = csv.read_csv(checkout / "runs" / "chain-prices" / "prices.csv").to_pandas()
+    assert (chain.groupby("product").recommended_price.nunique() == 1).all()
+    assert (chain.recommended_price != chain.price).any()
     run_python(ROOT / "README.md")
     run_python(ROOT / "docs" / "python.md")
 

@@ -1,6 +1,6 @@
 """Lasting elasticities in chains: against a real experiment, a known truth, and the other half of the calendar.
 
-python -m scripts.benchmarks.chains [oatmeal supermarkets halves] [--data FOLDER]
+python -m scripts.benchmarks.chains [oatmeal supermarkets halves loop] [--data FOLDER]
 """
 
 import logging
@@ -17,7 +17,7 @@ from trainer.simulation import draw
 from trainer.simulation.supermarkets import true_units
 
 MEASURED, FIRST_WEEK, RISE = -0.44, 160, 1.075  # the oatmeal experiment
-SEEDS = range(1, 6)
+SEEDS, TEST_WEEKS = range(1, 6), 16
 IDS = ["store", "product"]
 
 
@@ -75,6 +75,39 @@ def _supermarkets(work: Path, seed: int) -> dict[str, float]:
     return scores
 
 
+def loop(work: Path, _: Path | None) -> None:
+    gains = pd.DataFrame([_loop(work, seed) for seed in SEEDS])
+    for name, gain in gains.items():
+        check(f"true gain of prices from {name}, % ({', '.join(f'{each:.2f}' for each in gain)})", gain.mean())
+    check("points that the test adds", (gains["a test"] - gains.history).mean(), low=0)
+
+
+def _loop(work: Path, seed: int) -> dict[str, float]:
+    """In the last weeks, the stores of each arm charge more or less. History alone has those weeks without a test."""
+    sales, table = draw("supermarkets", seed)
+    sales, truth, columns = sales.to_pandas(), table.to_pandas(), Columns(IDS, covariates=["display"])
+    start, rows = sales.time_period.max() + 1 - TEST_WEEKS, truth[[*IDS, "price", "cost"]]
+    test = trainer.PriceTestConfig(unit="store", change=[-0.1, 0.1], periods=TEST_WEEKS, start=str(start))
+    trainer.plan_test(sales, output_dir=work / "plan", columns=columns, test=test)
+    arms = pd.read_csv(work / "plan" / "assignment.csv")
+    ratio = (1 + sales.store.map(arms.set_index("store").change)).where(sales.time_period >= start, 1)
+    usual = true_units(table, rows.price.to_numpy())
+    lift = true_units(table, (rows.price * (1 + rows.store.map(arms.set_index("store").change))).to_numpy()) / usual
+    lift = sales[IDS].merge(rows[IDS].assign(lift=lift)).lift.where(sales.time_period >= start, 1)
+    units = np.floor(sales.units_sold * lift + np.random.default_rng(seed).random(len(sales))).astype(int)
+    tested = sales.assign(price=(sales.price * ratio).round(2), units_sold=units)
+    trainer.read_test(tested, assignment=arms, output_dir=work / "read", columns=columns, test=test)
+
+    def gain(run: trainer.Run) -> float:
+        price = priced(run, rows, work)[0].recommended_price.to_numpy()
+        return 100 * ((price - rows.cost) @ true_units(table, price) / ((rows.price - rows.cost) @ usual) - 1)
+
+    return {
+        "history": gain(trainer.fit(sales, columns=columns)),
+        "a test": gain(trainer.fit(tested, columns=columns, experiments=work / "read" / "experiments.csv")),
+    }
+
+
 @needs_data
 def halves(work: Path, data: Path) -> None:
     juice = pd.read_csv(data / "orange_juice.csv").rename(columns={"brand": "product"}).assign(category="juice")
@@ -116,4 +149,4 @@ def _holds(table: pd.DataFrame, name: str, true: pd.Series | float) -> pd.Series
 
 if __name__ == "__main__":
     logging.getLogger("trainer").setLevel(logging.ERROR)
-    main(__doc__, oatmeal, supermarkets, halves)
+    main(__doc__, oatmeal, supermarkets, halves, loop)

@@ -8,7 +8,7 @@ import pytest
 
 import trainer
 from tests.fits import sales
-from trainer import Columns, ReadOptions
+from trainer import Columns, InputError, PricingConfig, ReadOptions
 from trainer.data.ingest.read_panel import read_panel
 from trainer.models.pricing.break_search import find_breaks
 from trainer.models.pricing.breaks import EVERY, Kind, restated
@@ -79,3 +79,19 @@ def test_a_fit_is_not_misled_and_forecasts_each_period_in_its_own_prices(caplog)
     sums = pd.DataFrame({"mean": run.predict(table)["mean"], "sold": table.units_sold})
     sums = sums.groupby([ODD, LATE, SALES.time_period >= 10]).sum()
     np.testing.assert_allclose(sums["mean"], sums.sold, rtol=0.08)
+
+
+def test_price_keeps_what_was_cleared_and_stops_if_nothing_answers_to_price():
+    rows = SALES.groupby("product", as_index=False).price.median().assign(cost=0.5)
+    share = np.select([SALES.time_period >= at for at in (34, 31, 28)], [0.3, 0.45, 0.6], 1.0)
+    cleared = SALES.assign(price=np.where(ODD, 4 * share, SALES.price))[~ODD | (SALES.time_period <= 35)]
+    prices = trainer.fit(cleared).price(rows, pricing=PricingConfig(max_change=0.1))
+    assert (prices.binding == "clearance").tolist() == (rows["product"] % 6 == 0).tolist()
+    assert (prices.recommended_price == prices.price)[prices.binding == "clearance"].all()
+
+    run = trainer.fit(
+        SALES.assign(price=SALES.groupby("product").price.transform(np.random.default_rng(0).permutation))
+    )
+    with pytest.raises(InputError, match="as if shoppers ignored prices"):
+        run.price(rows, pricing=PricingConfig(max_change=0.1))
+    assert len(run.price(rows.assign(proposed_price=rows.price * 1.05))) == len(rows)

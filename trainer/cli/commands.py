@@ -23,7 +23,7 @@ _PATH_KEYS = {
     "warm_start",
     "experiments",
 }
-_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment", "against", "test", "ladders"}
+_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment", "against", "test", "promotions", "ladders"}
 
 
 @dataclass
@@ -314,6 +314,7 @@ class Report(Command):
     prices: str | None = setting(None, "the output_dir of price")
     validation: str | None = setting(None, "the output_dir of validate")
     test: str | None = setting(None, "the output_dir of read_test")
+    promotions: str | None = setting(None, "the output_dir of promotions")
 
     def execute(self) -> int:
         trainer.report(self.run, **self.keywords())

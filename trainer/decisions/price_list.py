@@ -34,11 +34,12 @@ from trainer.posterior.fitted import Fitted
 from trainer.posterior.intervals import HALF_WIDTH
 from trainer.posterior.storage.records import Flag
 
-UNKNOWN, CONFOUNDED = "unknown_series", "confounded"
+UNKNOWN, CONFOUNDED, CLEARANCE = "unknown_series", "confounded", "clearance"
 OUTLIER_NOTE = "its series is flagged price_outlier"
 CONFOUNDED_NOTE = "its market seems to sell more when dearer"
 STRAGGLER_NOTE = "too far from its shared price to reach it, so it moves towards it"
 CAUSES_NAMED = 5
+NEAR_ZERO, CATALOGUE = -0.2, 10  # an elasticity that no typical product has, among at least so many series
 
 
 @dataclass(frozen=True)
@@ -70,13 +71,17 @@ def decide(
 ) -> Decision:
     """`series` is -1 where the run lacks it. Rows of one `group` get one price, but for those that must keep theirs."""
     _check_run(fitted, config)
+    if rows.proposed is None:
+        _check_response(fitted)
     known, run_markets = series >= 0, RunMarkets.of(fitted, joint_choice(config))
     facts = fitted.records(np.maximum(series, 0), ["flags", "price_min", "price_max"])
     limits = row_limits(config, rows, group, facts["price_min"], facts["price_max"])
     rows = replace(rows, cost=rows.cost * (config.objective == "profit"))
     confounded = facts["flags"] & Flag.LIKELY_CONFOUNDED.value > 0
     in_confounded = known & _confounded_markets(fitted, run_markets)[run_markets.market[series]]
-    binding = np.select([~known, rows.fixed, confounded | in_confounded], [UNKNOWN, FIXED, CONFOUNDED], "")
+    cleared = (facts["flags"] & Flag.CLEARANCE.value > 0) & (rows.proposed is None)
+    kept_as = {UNKNOWN: ~known, FIXED: rows.fixed, CLEARANCE: cleared, CONFOUNDED: confounded | in_confounded}
+    binding = np.select(list(kept_as.values()), list(kept_as), "")
     names = (*GAINS, *[GROUP_P_GAIN] * bool(config.shared_by), *SALES)
     advice = Advice(
         price=rows.price.copy(),
@@ -139,6 +144,19 @@ def _check_run(fitted: Fitted, config: PricingConfig) -> None:
     if fitted.rivalry is None and joint_choice(config):
         raise InputError(
             "This run is from a release that did not measure markets. Fit again to use pricing.joint=true."
+        )
+
+
+def _check_response(fitted: Fitted) -> None:
+    """Such a run would raise every price as far as it may."""
+    column, survey = fitted.model.elasticity, fitted.schema.survey
+    if column is None or fitted.series.num_rows < CATALOGUE or (survey is not None and survey.tested):
+        return
+    if (typical := np.median(fitted.shared.levels[-1].mean[fitted.tree.group, column])) > NEAR_ZERO:
+        raise InputError(
+            f"This run's typical elasticity is {typical:.2f}, as if shoppers ignored prices. More likely, past prices "
+            "followed demand or changed their meaning, so no price is chosen from it. Check the price column, or fit "
+            "with an instrument or a price test (experiments=). A proposed_price column can still be scored."
         )
 
 

@@ -14,7 +14,7 @@ from trainer.config import PricingConfig
 from trainer.data.arrow import from_numpy, from_texts
 from trainer.decisions.markets.gains import TOTALS
 from trainer.decisions.price_limits import FIXED, PriceList
-from trainer.decisions.price_list import CONFOUNDED, OUTLIER_NOTE, STRAGGLER_NOTE, UNKNOWN, Decision
+from trainer.decisions.price_list import CLEARANCE, CONFOUNDED, OUTLIER_NOTE, STRAGGLER_NOTE, UNKNOWN, Decision
 from trainer.decisions.price_search import INFEASIBLE, UNBOUNDED
 from trainer.decisions.prices import GAINS, GROUP_P_GAIN
 from trainer.posterior import tables
@@ -26,6 +26,7 @@ SUMMARIES = ("prices_summary.json", "summary.json")  # the first where the secon
 KEPT_BECAUSE = {
     UNKNOWN: "the run has no such series",
     CONFOUNDED: "their series is flagged likely_confounded, or their market seems to sell more when dearer",
+    CLEARANCE: "their series ended with a clearance, which says nothing of its elasticity",
     INFEASIBLE: "their limits cannot all be met; the note column says which",
     UNBOUNDED: "no price is best without a limit; set pricing.max_change, or add a floor or ceiling column",
 }

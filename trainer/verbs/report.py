@@ -12,6 +12,7 @@ from trainer.reporting.figures.dynamics import effects_of
 from trainer.reporting.findings import Findings
 from trainer.reporting.page import Page, write_page
 from trainer.reporting.predictive import check_posterior, check_run_priors
+from trainer.reporting.promotions import read_promotions
 from trainer.reporting.readouts import read_readout
 from trainer.reporting.results import read_priced_markets, read_prices
 from trainer.reporting.sections.backtest import backtest_section
@@ -23,6 +24,7 @@ from trainer.reporting.sections.method import method_section
 from trainer.reporting.sections.opening import facts, opening
 from trainer.reporting.sections.price_test import price_test_section
 from trainer.reporting.sections.prices import prices_section
+from trainer.reporting.sections.promotions import promotions_section
 from trainer.reporting.sections.recovery import recovery_section
 from trainer.reporting.sections.tables import tables_section
 from trainer.reporting.sections.validation import validation_section
@@ -43,6 +45,7 @@ def report(
     prices: str | Path | None = None,
     validation: str | Path | None = None,
     test: str | Path | None = None,
+    promotions: str | Path | None = None,
 ) -> Path:
     """Write a run's results as one self-contained page, `report.html`, and return its path.
 
@@ -54,6 +57,7 @@ def report(
         prices: That of `price`.
         validation: That of `validate`.
         test: That of `read_test`.
+        promotions: That of `promotions`.
     """
     findings = Findings(open_run(run))
     path = output_folder(findings.run.path if output_dir is None else output_dir) / "report.html"
@@ -64,7 +68,10 @@ def report(
     held_out = None if backtest is None else read_backtest(backtest, schema.columns)
     planted = None if validation is None else read_validation(validation, findings.run)
     readout = None if test is None else read_readout(test)
-    warnings = [text for each in (findings.run, markets, readout) if each for text in each.summary["warnings"]]
+    promoted = None if promotions is None else read_promotions(promotions, findings.fitted)
+    warnings = [
+        text for each in (findings.run, markets, readout, promoted) if each for text in each.summary["warnings"]
+    ]
 
     with threadpool_limits(1):  # the matrices are too small for BLAS threads
         effects, sections = effects_of(findings), []
@@ -72,6 +79,8 @@ def report(
             sections.append(prices_section(advice, markets, findings))
         if readout is not None:
             sections.append(price_test_section(readout, findings))
+        if promoted is not None:
+            sections.append(promotions_section(promoted))
         if findings.has_elasticity:
             sections.append(offers_section(findings) if findings.offers else series_section(findings))
         if findings.has_elasticity and not findings.offers:

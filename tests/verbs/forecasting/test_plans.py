@@ -12,6 +12,9 @@ from scripts.benchmarks.promotions import true_net_units
 from trainer import InputError
 from trainer.cli import main
 from trainer.forecasting.plans import comparison
+from trainer.posterior.run import load
+from trainer.reporting.promotions import read_promotions
+from trainer.reporting.sections.promotions import promotions_section
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Supermarkets
 from trainer.simulation.supermarkets import DISPLAY_LIFT, sales_with_gains
@@ -143,6 +146,15 @@ def test_the_commands_write_their_tables_and_spare_the_runs_summary(shelf, tmp_p
     promoted(shelf.quiet).to_csv(tmp_path / "plan.csv", index=False)
     assert main(["predict", words[1], "horizon=2", f"against={tmp_path}/plan.csv", f"output_dir={tmp_path}"]) == 0
     assert pd.read_parquet(tmp_path / "difference.parquet").units.sum() < 0
+
+
+def test_the_report_adds_promotions_up_by_product(shelf, tmp_path):
+    found = pd.read_parquet(trainer.promotions(shelf.run, shelf.sales.query("category == 0"), output_dir=tmp_path))
+    section = promotions_section(read_promotions(tmp_path, load(shelf.run)))
+    titles, rows = ([each["title"] for each in section.blocks[1].content["columns"]], section.blocks[1].content["rows"])
+    shown = {int(row[0]): row[titles.index("Net profit")] for row in rows}
+    assert shown == pytest.approx(found.groupby("product").net_profit.sum().to_dict())
+    assert f"{(found.net_profit < 0).mean():.0%} of them lost money" in section.lead
 
 
 def test_a_run_without_markets_says_that_it_cannot_measure_what_rivals_lose(shops, caplog):

@@ -45,7 +45,8 @@ class Breaks:
 
     @classmethod
     def of_all(cls, parts: Iterable[Self]) -> Self:
-        parts = [cls(*np.zeros((2, 0), np.int64), np.zeros(0), np.zeros(0, np.int64)), *parts]
+        none = np.zeros(0, np.int64)
+        parts = [cls(none, none, np.zeros(0), none), *parts]
         whole = cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
         return whole.of(np.lexsort((whole.slot, whole.series)))
 
@@ -100,7 +101,7 @@ class _Spliced:
     def take(self, series: Indices) -> Rows:
         rows = self.store.take(series)
         shift, prices = self.breaks.splice(rows.series, rows.slot), (rows.log_price, rows.log_regular_price)
-        price, regular = (None if each is None else each + shift for each in prices)
+        price, regular = (None if each is None else (each + shift).astype(np.float32) for each in prices)
         return replace(rows, log_price=price, log_regular_price=regular)
 
     def close(self) -> None:

@@ -35,6 +35,7 @@ REASONS = {
     "fixed": "A fixed price",
     "min_p_gain": "Kept: a gain is doubtful",
     "confounded": "Past prices followed demand",
+    "clearance": "It was being cleared",
     "unknown_series": "It has no sales history",
     "infeasible": "Its rules cannot all be met",
     "unbounded": "It needs a floor or a ceiling",

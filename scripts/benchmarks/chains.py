@@ -18,6 +18,7 @@ from trainer.simulation.supermarkets import true_units
 
 MEASURED, FIRST_WEEK, RISE = -0.44, 160, 1.075  # the oatmeal experiment
 SEEDS, TEST_WEEKS = range(1, 6), 16
+LIMITS = (0.15, 0.5)  # of a change of price
 IDS = ["store", "product"]
 
 
@@ -77,12 +78,13 @@ def _supermarkets(work: Path, seed: int) -> dict[str, float]:
 
 def loop(work: Path, _: Path | None) -> None:
     gains = pd.DataFrame([_loop(work, seed) for seed in SEEDS])
-    for name, gain in gains.items():
-        check(f"true gain of prices from {name}, % ({', '.join(f'{each:.2f}' for each in gain)})", gain.mean())
-    check("points that the test adds", (gains["a test"] - gains.history).mean(), low=0)
+    for limit in LIMITS:
+        added = gains["test", limit] - gains["history", limit]
+        check(f"changes up to {limit:.0%}: true gain of prices from history, %", gains["history", limit].mean())
+        check(f"  points that a test adds ({', '.join(f'{each:.2f}' for each in added)})", added.mean(), low=0)
 
 
-def _loop(work: Path, seed: int) -> dict[str, float]:
+def _loop(work: Path, seed: int) -> dict[tuple[str, float], float]:
     """In the last weeks, the stores of each arm charge more or less. History alone has those weeks without a test."""
     sales, table = draw("supermarkets", seed)
     sales, truth, columns = sales.to_pandas(), table.to_pandas(), Columns(IDS, covariates=["display"])
@@ -98,14 +100,15 @@ def _loop(work: Path, seed: int) -> dict[str, float]:
     tested = sales.assign(price=(sales.price * ratio).round(2), units_sold=units)
     trainer.read_test(tested, assignment=arms, output_dir=work / "read", columns=columns, test=test)
 
-    def gain(run: trainer.Run) -> float:
-        price = priced(run, rows, work)[0].recommended_price.to_numpy()
+    def gain(run: trainer.Run, limit: float) -> float:
+        price = run.price(rows, pricing=trainer.PricingConfig(max_change=limit)).recommended_price.to_numpy()
         return 100 * ((price - rows.cost) @ true_units(table, price) / ((rows.price - rows.cost) @ usual) - 1)
 
-    return {
-        "history": gain(trainer.fit(sales, columns=columns)),
-        "a test": gain(trainer.fit(tested, columns=columns, experiments=work / "read" / "experiments.csv")),
+    runs = {
+        "history": trainer.fit(sales, columns=columns),
+        "test": trainer.fit(tested, columns=columns, experiments=work / "read" / "experiments.csv"),
     }
+    return {(name, limit): gain(run, limit) for name, run in runs.items() for limit in LIMITS}
 
 
 @needs_data

@@ -47,6 +47,11 @@ def test_ordinary_changes_and_deep_promotions_count_in_full():
     assert {kind for *_, kind in found(stepped(SALES.time_period % 9 > 6, 0.5, 4))[0]} <= {Kind.STEP}
 
 
+@pytest.mark.parametrize("lift", [1, 1.5, 4])
+def test_a_week_in_which_everything_is_cut_is_no_new_currency(lift):
+    assert found(stepped(SALES.time_period == 20, 0.5, lift))[0] == set()
+
+
 @pytest.mark.parametrize("factor", [100, 1 / 7.5, 2])
 def test_a_new_currency_is_found_and_earlier_prices_are_restated_in_it(factor):
     steps, ranges = found(stepped(LATE, factor, 1))

@@ -50,12 +50,15 @@ def rescaling_warnings(breaks: Breaks, calendar: Calendar) -> list[str]:
 
 
 def _rescalings(panel: Panel, gather: Gather) -> Breaks:
-    """Periods in which most prices take a large step one way, while sales stay as they were."""
+    """Periods in which most prices take a large, lasting step one way, while sales stay as they were."""
     assert panel.schema.calendar is not None
     facts, slots, found = panel.facts, panel.schema.calendar.length, [np.zeros((3, 0))]
     for rows in panel.rows_of(_price_range(panel) > LARGE):
         at, size = _changes(rows, LARGE)
-        found.append(np.array([rows.slot[at], size, _log_ratio(rows, *_windows(rows, at))]))
+        windows = _windows(rows, at)
+        old, new = (_quantile(np.append(_prices(rows), np.nan)[side], 0.5) for side in windows)
+        lasted = (new - old) / size > 0.5
+        found.append(np.array([rows.slot[at], size, _log_ratio(rows, *windows)])[:, lasted])
     begun, ended = (np.bincount(ends + 1, minlength=slots + 1) for ends in (facts.first_slot, facts.last_slot))
     on_sale = np.sum(gather(np.cumsum(begun - ended)), axis=0)
     slot, size, sales = np.hstack(found)

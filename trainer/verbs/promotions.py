@@ -189,6 +189,11 @@ def _doubts(fitted: Fitted, sales: Requests, flags: list[str], table: pa.Table) 
             f"For {alone:,} of {table.num_rows:,} promotions this run cannot measure what rivals lose, so rival_units "
             "is 0 and the net figures may be too high. If series compete, fit with their market in data.columns.market."
         )
+    if lifting := np.count_nonzero(to_numpy(table["net_units_lower"]) > to_numpy(table["extra_units"])):
+        yield (
+            f"{lifting:,} of {table.num_rows:,} promotions are credited with lifting their rivals. A market has one "
+            "response for all its products, so that is likely wrong for these: trust a market's sum more than its rows."
+        )
     if schema.has_price and not fitted.model.config.promotions:
         yield "This run does not tell cuts from lasting prices, so only the flags count. See model.promotions."
     if not flags and (others := [spec.name for spec in schema.covariates if spec.is_flag]):

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import trainer
@@ -18,6 +19,7 @@ from trainer.reporting.sections.promotions import promotions_section
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Supermarkets
 from trainer.simulation.supermarkets import DISPLAY_LIFT, sales_with_gains
+from trainer.verbs.promotions import _doubts
 
 IDS, WEEKS = ["store", "product"], 96
 
@@ -155,6 +157,12 @@ def test_the_report_adds_promotions_up_by_product(shelf, tmp_path):
     shown = {int(row[0]): row[titles.index("Net profit")] for row in rows}
     assert shown == pytest.approx(found.groupby("product").net_profit.sum().to_dict())
     assert f"{(found.net_profit < 0).mean():.0%} of them lost money" in section.lead
+
+
+def test_a_promotion_that_seems_to_lift_its_rivals_is_doubted(shelf):
+    table = pa.table({"rivals_counted": [True, True], "extra_units": [10.0, 10.0], "net_units_lower": [11.0, 4.0]})
+    (doubt,) = _doubts(load(shelf.run), SimpleNamespace(slot=np.arange(2)), ["display"], table)
+    assert doubt.startswith("1 of 2 promotions are credited with lifting their rivals")
 
 
 def test_a_run_without_markets_says_that_it_cannot_measure_what_rivals_lose(shops, caplog):

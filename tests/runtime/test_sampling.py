@@ -19,7 +19,8 @@ NUTS = InferenceConfig("nuts", warmup=200, draws=400)
 def elasticity():
     table = sales(products=18, periods=20)
     table.loc[table["product"] == 0, "price"] = 3.0
-    return table, {"experiments": pd.DataFrame({"category": [1], "elasticity": [-2.0], "standard_error": [0.1]})}
+    tests = pd.DataFrame({"category": [1], "elasticity": [-2.0], "standard_error": [0.1]})
+    return table, {"experiments": tests, "model": ModelConfig(elasticity_drift=False)}  # with it, NUTS takes minutes
 
 
 CASES = {

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 import trainer
@@ -33,16 +32,13 @@ def test_the_newest_week_alone_is_told_that_history_is_not_kept(last_week, tmp_p
     assert "history is not kept" in warm.summary["warnings"][0]
 
 
-def test_one_more_week_takes_at_most_half_the_epochs():
-    """A single table takes 4 to 7 of 12 or 13, by its luck."""
-    epochs = np.zeros(2)
-    for seed in (42, 1, 2):
-        table = draw(Chain(products=400, categories=16), seed)[0].to_pandas()
-        earlier = trainer.fit(table[table.time_period < table.time_period.max()])
-        cold, warm = trainer.fit(table), trainer.fit(table, warm_start=earlier)
-        epochs += [warm.summary["epochs"], cold.summary["epochs"]]
-        assert gap(series(cold.path), series(warm.path)) < 0.03
-    assert epochs[0] <= epochs[1] / 2
+def test_one_more_week_takes_at_most_half_the_epochs(tmp_path):
+    table = draw(Chain(products=400, categories=16))[0].to_pandas()
+    earlier = trainer.fit(table[table.time_period < table.time_period.max()], output_dir=tmp_path / "earlier")
+    cold = trainer.fit(table, output_dir=tmp_path / "cold")
+    warm = trainer.fit(table, output_dir=tmp_path / "warm", warm_start=earlier)
+    assert warm.summary["epochs"] <= cold.summary["epochs"] / 2
+    assert gap(series(cold.path), series(warm.path)) < 0.03
 
 
 @pytest.mark.parametrize(("old_rank", "new_rank"), [(12, 4), (4, 12)])

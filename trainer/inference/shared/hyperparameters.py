@@ -41,9 +41,6 @@ def hyper_step(
         lead, rest = slopes[:, :LEADING, :LEADING], np.diagonal(slopes, axis1=1, axis2=2)[:, LEADING:]
         block = np.einsum("abcd,jbc,lda->jl", spread.leading_information, lead, lead)
         block += rest @ spread.information[LEADING:, LEADING:] @ rest.T
-        # Columns like the elasticity's own, such as its drift, compete with it for one scatter.
-        across = np.diagonal(lead, axis1=1, axis2=2) @ spread.information[:LEADING, LEADING:] @ rest.T
-        block += across + across.T
         score[positions] += 0.5 * (slopes * spread.gradient).sum(axis=(1, 2))
         information[np.ix_(positions, positions)] += 0.5 * positive_part(block)
 

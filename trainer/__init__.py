@@ -54,6 +54,7 @@ __all__ = [
     "read_test",
     "report",
     "simulate",
+    "update",
     "validate",
 ]
 
@@ -72,6 +73,7 @@ if TYPE_CHECKING:
     from trainer.verbs.report import report
     from trainer.verbs.run import Run, open_run
     from trainer.verbs.simulate import simulate
+    from trainer.verbs.update import update
     from trainer.verbs.validate import validate
 else:
 

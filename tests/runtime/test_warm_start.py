@@ -30,6 +30,7 @@ def test_the_newest_week_alone_is_told_that_history_is_not_kept(last_week, tmp_p
     warm = trainer.fit(ALL.query("time_period == 59"), output_dir=tmp_path, warm_start=last_week)
     assert "lacks 59 of the 59 periods" in warm.summary["warnings"][0]
     assert "history is not kept" in warm.summary["warnings"][0]
+    assert f"update run={last_week.path}" in warm.summary["warnings"][0]
 
 
 @pytest.mark.xfail(strict=False, reason="The drift's spread swings before it settles, so this takes 7 epochs of 13.")

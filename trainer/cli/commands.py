@@ -138,6 +138,24 @@ class Fit(Fitting):
 
 
 @dataclass
+class Update(Asking):
+    """Score a run's forecast of new periods, learn from them, and write a whole new run.
+
+    data.path needs only the new rows. The old run is never changed, and the same command may be given again.
+
+    examples:
+      demand-trainer update run=runs/fit data.path=new_week.csv output_dir=runs/2026-01-12
+    """
+
+    output_dir: str = setting(REQUIRED, "a folder for the new run")
+    cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
+
+    def execute(self) -> int:
+        run = trainer.update(self.run, self.data.path, **self.keywords())
+        return 0 if run.converged else NOT_CONVERGED_EXIT_CODE
+
+
+@dataclass
 class Predict(Forecasting):
     """Forecast the next periods, or the rows of a table, from a fitted run.
 
@@ -377,6 +395,7 @@ class CheckCluster(Command):
 
 COMMANDS: dict[str, type[Command]] = {
     "fit": Fit,
+    "update": Update,
     "predict": Predict,
     "backtest": Backtest,
     "validate": Validate,

@@ -66,19 +66,27 @@ class MarketObservations(Observations):
 
 
 def observe_markets(
-    observations: Observations, market: Indices, fitted: Indices, totals: Totals, share: tuple[int, int]
+    observations: Observations,
+    market: Indices,
+    fitted: Indices,
+    totals: Totals,
+    share: tuple[int, int],
+    held: tuple[int, Floats] | None = None,
 ) -> MarketObservations:
-    """`market` is each series', and `fitted` lists the markets to fit. `share` is this process, and their number."""
+    """`market` is each series', and `fitted` lists the markets to fit. `share` is this process, and their number.
+
+    In an update, `held` has the number of levels of the markets' fit and the weights that it scaled them to.
+    """
     panel, model = observations.panel, observations.model
     names = panel.schema.markets or list(model.levels)
-    levels = _levels(observations, market)
+    levels = _levels(observations, market) if held is None else list(model.levels[: held[0]])
     first = np.unique(market, return_index=True)[1][fitted]
     keys = panel.series.select(list(dict.fromkeys([*names, *levels]))).take(from_numpy(first))
     tree = build_tree(keys if keys.num_columns else panel.series.slice(0, 1), levels)
 
     # A series without a row is taken to have moved with the others.
     weight = totals.weight[fitted] + 1e-30
-    units = np.maximum(totals.sold[fitted], 0) * weight.max(axis=1, keepdims=True) / weight
+    units = np.maximum(totals.sold[fitted], 0) * (weight.max(axis=1) if held is None else held[1])[:, None] / weight
     units = units if model.likelihood.scale_free else np.round(units)
     seen = (weight > 1e-9) & ((units > 0) | (not model.given_sale))
     columns = market_columns(model, totals.columns[fitted] / weight[..., None])

@@ -41,6 +41,13 @@ class ModelRows:
     censored: Mask | None
     absence: Records | None = None  # `absence.FACTS` of each series, in a model that looks for it
 
+    def of(self, wanted: Mask) -> "ModelRows":
+        """Some of the rows. Every series keeps its place, even if it has none left."""
+        member = np.repeat(np.arange(len(self.counts)), self.counts)
+        by_row = {name: values for name, values in vars(self).items() if name not in ("counts", "absence")}
+        kept = {name: values[wanted] for name, values in by_row.items() if values is not None}
+        return replace(self, counts=np.bincount(member[wanted], minlength=len(self.counts)), **kept)
+
 
 def _offset(rows: Rows, calendar: Calendar | None) -> Floats | None:
     """The log of the time on sale, in average periods."""

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -25,10 +26,13 @@ from trainer.posterior.markets.estimate import Estimates
 from trainer.posterior.pricing_notes import pricing_warnings
 from trainer.posterior.storage import files
 from trainer.posterior.storage.data_summary import OwnSummary
+from trainer.posterior.storage.last_rows import write_last_rows
 from trainer.posterior.storage.recent import write_recent
 from trainer.posterior.storage.records import Flag, Recorder
 from trainer.posterior.storage.states import PATHS, path_dtype, path_rows
 from trainer.posterior.summary import flag_warnings
+
+WithPaths = tuple[Records, Records | None]  # some series' records, and the rows of their states' paths
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Exporter:
         path = self.folder / "posterior" / f"series-{part or 0:05d}.npy"
         self.write_records(path, Recorder(self.observations, self.data_summary, self.result))
         write_recent(path.parent, part or 0, self.observations)
+        write_last_rows(path.parent, part or 0, self.observations)
         return path
 
     def write_tables(self, path: Path, part: int | None) -> dict[str, int]:
@@ -88,22 +93,29 @@ class Exporter:
                     writer.write(part)
 
     def write_records(self, path: Path, recorder: Recorder) -> None:
-        files.write_records(path, recorder.dtype, self.observations.panel.facts.index, self._records(path, recorder))
+        def with_path(posterior: SeriesPosterior) -> tuple[Records, Records | None]:
+            model, schema = self.observations.model, self.observations.panel.schema
+            rows = None if posterior.states is None else path_rows(posterior.states, path_dtype(model, schema))
+            return self.record(recorder, posterior), rows
 
-    def _records(self, path: Path, recorder: Recorder) -> Iterator[Records]:
-        """Each series' record. Its states' path is written on the way."""
-        model, written = self.observations.model, 0
-        with contextlib.ExitStack() as stack:
-            paths = stack.enter_context(replacing(_paths_beside(path))) if model.dynamics.states else None
-            for posterior, records in in_order(
-                lambda one: (one, finite(self.record(recorder, one))), self.result.series
-            ):
-                if paths is not None and posterior.states is not None:
-                    rows = path_rows(posterior.states, path_dtype(model, self.observations.panel.schema))
+        self.write_with_paths(path, recorder.dtype, in_order(with_path, self.result.series))
+
+    def write_with_paths(self, path: Path, dtype: np.dtype[np.void], parts: Iterable[WithPaths]) -> None:
+        def records_alone(paths: BinaryIO | None) -> Iterator[Records]:
+            written = 0
+            for records, rows in parts:
+                if paths is not None and rows is not None:
                     records["path_start"] = written + np.cumsum(records["path_rows"]) - records["path_rows"]
                     paths.write(rows.tobytes())
                     written += len(rows)
-                yield records
+                yield finite(records)
+
+        has_states = bool(self.observations.model.dynamics.states)
+        with replacing(_paths_beside(path)) if has_states else contextlib.nullcontext() as paths:
+            files.write_records(path, dtype, self.observations.panel.facts.index, records_alone(paths))
+
+    def writes_components(self) -> bool:
+        return wanted_by_default(self.observations.model) if self.components is None else self.components
 
     def record(self, recorder: Recorder, posterior: SeriesPosterior) -> Records:
         return recorder.record(posterior)
@@ -116,7 +128,7 @@ class Exporter:
             "series",
             tables.series_table(observations, records, {name: extra[name][records["index"]] for name in extra}),
         )
-        if wanted_by_default(observations.model) if self.components is None else self.components:
+        if self.writes_components():
             for table in component_tables(observations, self.result.shared.effects, records, paths):
                 yield "components", table
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Indices, Records
 from trainer.config import ModelConfig, ReadOptions
@@ -25,9 +24,9 @@ from trainer.models.pricing.breaks import Breaks
 from trainer.models.pricing.rivals import RivalPrices
 from trainer.models.prior import Prior, build_prior
 from trainer.posterior.markets import rivalry
-from trainer.posterior.storage import files
+from trainer.posterior.storage import earlier_paths, files
 from trainer.posterior.storage.data_summary import DataSummary
-from trainer.posterior.storage.states import PATHS, Joint, Nearest, joint_of, nearest, path_dtype, read_paths
+from trainer.posterior.storage.states import Joint, Nearest, joint_of, nearest, path_dtype, read_all_paths
 
 
 def names_of(model: Model) -> dict[str, list[str]]:
@@ -131,12 +130,7 @@ class Fitted:
 
     def records(self, series: Indices, fields: list[str] | None = None) -> Records:
         """The records of these series, or only some of their fields."""
-        part, row = self._addresses[:, series]
-        dtype = self._parts[0].dtype
-        found = np.empty(len(part), dtype if fields is None else [(name, dtype[name]) for name in fields])
-        for at in np.unique(part):
-            found[part == at] = (self._parts[at] if fields is None else self._parts[at][fields])[row[part == at]]
-        return found
+        return self.record_files.take(series, fields)
 
     def scales(self, series: Indices) -> tuple[Floats, Floats]:
         """The mean and sd of these series' scales; see `Dynamics`."""
@@ -152,27 +146,24 @@ class Fitted:
     def states(self, series: Indices, slot: Indices) -> Nearest:
         """For rows in any order, the states in their series' nearest fitted row."""
         series, owner = np.unique(series, return_inverse=True)
+        dtype = path_dtype(self.model, self.schema)
+        stretches = [stretch.rows(series, dtype, self._level) for stretch in earlier_paths.stretches(self.folder)]
         where = self.records(series, ["path_start", "path_rows"])
-        part, dtype = self._addresses[0, series], path_dtype(self.model, self.schema)
-        found = np.empty(where["path_rows"].sum(), dtype)
-        for at in np.unique(part):
-            found[np.repeat(part == at, where["path_rows"])] = read_paths(
-                self.folder / PATHS.format(at), dtype, where[part == at]
-            )
-        return nearest(found, where["path_rows"], owner, slot, self.model.dynamics)
+        stretches.append(read_all_paths(self.folder, "", dtype, self.record_files.part[series], where))
+        members, found = map(np.concatenate, zip(*stretches, strict=True))
+        counts = np.bincount(members, minlength=len(series))
+        return nearest(found[np.argsort(members, kind="stable")], counts, owner, slot, self.model.dynamics)
 
     @cached_property
-    def _parts(self) -> list[Records]:
-        return [
-            np.load(path, mmap_mode="r") for path in sorted(self.folder.iterdir()) if path.name.startswith("series-")
-        ]
+    def record_files(self) -> files.RecordFiles:
+        return files.RecordFiles(self.folder, "series-")
 
-    @cached_property
-    def _addresses(self) -> NDArray[np.int32]:
-        addresses = np.zeros((2, self.series.num_rows), np.int32)
-        for at, part in enumerate(self._parts):
-            addresses[0, part["index"]], addresses[1, part["index"]] = at, np.arange(len(part))
-        return addresses
+    def _level(self, series: Indices, slot: Indices) -> Floats:
+        """What the baseline, the trend and the period effect add up to in some rows."""
+        series, owner = np.unique(series, return_inverse=True)
+        line = earlier_paths.level_line(self.model, self.records(series, ["mean"])["mean"])[owner]
+        effect = 0 if self.shared.effects is None else self.shared.effects.mean[self.tree.group[series[owner]], slot]
+        return line[:, 0] + line[:, 1] * slot + effect
 
     def _table(self, name: str) -> pa.Table:
         with pa.OSFile(str(self.folder / f"{name}.parquet")) as file:

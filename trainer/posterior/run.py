@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 3
 MANIFEST = "run.json"
 RESULTS = ("posterior", "tables", "summary.json")  # in the order in which they appear
-TABLES_WITHOUT_IDS = ("groups", "period_effects", "hyperparameters", "attributes")
+TABLES_WITHOUT_IDS = ("groups", "period_effects", "hyperparameters", "attributes", "scores")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What a fit says on the terminal."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -63,6 +64,10 @@ def describe_result(run: Run) -> str:
     lines = [
         f"{'Converged' if run.converged else 'Not converged'} after {effort}, in {summary['seconds']['total']:.1f} s."
     ]
+    if "scores" in summary:
+        lines = [f"Updated to {summary['end']}, in {summary['seconds']['total']:.1f} s.", *_describe_scores(summary)]
+    if counts := summary.get("changes"):
+        lines.append(f"In tables/changes: {', '.join(f'{count:,} {kind}' for kind, count in counts.items())}.")
     if top["elasticity"] is not None:
         interval = f"{top['elasticity_lower']:.2f} to {top['elasticity_upper']:.2f}"
         lines.append(f"Overall elasticity: {top['elasticity']:.2f} (95% interval {interval}).")
@@ -74,3 +79,12 @@ def describe_result(run: Run) -> str:
             f"Without the instruments it would be about {without:.2f}. Their F is {summary['first_stage_f']:,.1f}."
         )
     return "\n".join(lines)
+
+
+def _describe_scores(summary: Mapping[str, Any]) -> list[str]:
+    if (scores := summary["scores"])["wape"] is None:
+        return []
+    return [
+        f"The earlier run's forecast of these rows had a WAPE of {scores['wape']:.3f} and a bias of "
+        f"{scores['bias']:+.1%}, and its 90% bands held {scores['coverage_90']:.1%}."
+    ]

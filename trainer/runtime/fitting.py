@@ -30,7 +30,7 @@ from trainer.models.pricing.survey import survey
 from trainer.models.terms.level import beside_inflation
 from trainer.parallel import using_threads
 from trainer.posterior.fitted import names_of
-from trainer.posterior.run import FORMAT_VERSION, Run, open_run
+from trainer.posterior.run import FORMAT_VERSION, Run, load, open_run
 from trainer.posterior.storage.data_summary import merge_summaries, own_summary
 from trainer.posterior.summary import describe_data
 from trainer.posterior.tables import check_names
@@ -44,7 +44,7 @@ from trainer.runtime.metrics import errors_only, summary_writer
 from trainer.runtime.publishing import Clock, publish
 from trainer.runtime.training import train
 from trainer.runtime.upgrade import as_begun
-from trainer.runtime.warm_start import warm_parameters, with_history_warning
+from trainer.runtime.warm_start import warm_parameters, with_warnings
 
 log = logging.getLogger("trainer")
 MOST_CARRIED = 0.05  # of the rows: fewer carried prices than this move an elasticity by a hundredth or so
@@ -61,14 +61,14 @@ def run_job(job: Job) -> Run:
         stack.enter_context(threadpool_limits(1))
         with cluster.together():
             run_folder.check_writable(folder, "output_dir")
-            earlier = None if job.warm_start is None else open_run(job.warm_start)
+            earlier = None if job.warm_start is None else load(open_run(job.warm_start))
             job = as_begun(job)
         budget = plan_memory(job.cluster, cluster)
         stack.enter_context(using_threads(budget.threads(cluster.mesh)))
         observations = _read(job, cluster, budget, stack)
         clock.lap("read")
         with cluster.together():
-            observations = observations if earlier is None else with_history_warning(earlier, observations)
+            observations = observations if earlier is None else with_warnings(earlier, observations)
             warm = None if earlier is None else warm_parameters(earlier, observations)
             budget = budget.after(build_problem(observations, job.inference.rank), cluster.mesh)
         with cluster.together():
@@ -96,7 +96,7 @@ def run_job(job: Job) -> Run:
             result = sample(observations, result, job.inference, job.seed, folder / run_folder.STAGING / "posterior")
             stop.deferred = True
         clock.lap("train")
-        return publish(job, observations, data_summary, result, engine, cluster, clock)
+        return publish(job, observations, data_summary, result, engine, cluster, clock, earlier)
 
 
 def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStack) -> Observations:

@@ -11,6 +11,7 @@ from trainer.inference.result import SharedPosterior
 from trainer.inference.svi import Engine
 from trainer.models.markets import Totals, observe_markets
 from trainer.models.observations import Observations
+from trainer.posterior.markets import stored
 from trainer.posterior.markets.estimate import Estimates, MarketPosterior, estimate_markets, market_posterior
 from trainer.posterior.markets.sums import MarketLayout, MarketSums, sum_markets
 from trainer.runtime.assembly import assemble_like
@@ -31,6 +32,7 @@ def fit_markets(
         own = sum_markets(layout, shared, records)
     sums, several = MarketSums.of_all(own, cluster.total, cluster.gather), np.flatnonzero(layout.size > 1)
     if not len(several):
+        store_markets(records.parent, sums, None, cluster)
         return estimate_markets(layout, shared, sums, None)
 
     totals = Totals(sums.sold, sums.weight, np.moveaxis(sums.columns, 0, -1))
@@ -39,6 +41,15 @@ def fit_markets(
         tolerance = job.inference.tolerance
         (state,) = deque(second.train(second.start(), tolerance, MAX_EPOCHS), maxlen=1)
         of_groups, parts = finish(second, state)
-        own_markets = [market_posterior(markets, of_groups, part) for part in parts]
-    found = MarketPosterior.of_all([part for parts in cluster.gather(own_markets) for part in parts])
+        own_markets = [(market_posterior(markets, of_groups, part), stored.own_part(part)) for part in parts]
+    posteriors, kept = zip(*(part for parts in cluster.gather(own_markets) for part in parts), strict=True)
+    found, weight = MarketPosterior.of_all(list(posteriors)), sums.weight[several].max(axis=1)
+    tested = np.zeros(len(several), bool) if markets.evidence is None else markets.evidence.tested
+    store_markets(records.parent, sums, stored.MarketFit.of(several, of_groups, list(kept), weight, tested), cluster)
     return estimate_markets(layout, shared, sums, replace(found, distance=state.progress.distance))
+
+
+def store_markets(folder: Path, sums: MarketSums, fit: stored.MarketFit | None, cluster: Cluster) -> None:
+    with cluster.together():
+        if cluster.leads:
+            stored.write(folder, sums, fit)

@@ -3,6 +3,9 @@
 import json
 import logging
 import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from trainer.atomic import write_text
@@ -10,8 +13,10 @@ from trainer.inference.result import Result
 from trainer.inference.svi import Engine
 from trainer.models.observations import Observations
 from trainer.models.subjects import OFFERS, SALES
+from trainer.posterior.changes import write_changes
 from trainer.posterior.export import Exporter
 from trainer.posterior.fitted import Fitted
+from trainer.posterior.markets.estimate import Estimates
 from trainer.posterior.pricing_notes import conflicts, promotion_summary
 from trainer.posterior.purchase.export import OfferExporter
 from trainer.posterior.run import FORMAT_VERSION, Run, open_run, read_manifest
@@ -44,12 +49,29 @@ def publish(
     engine: Engine,
     cluster: Cluster,
     clock: Clock,
+    earlier: Fitted | None = None,
 ) -> Run:
-    staging, part = job.output_dir / run_folder.STAGING, cluster.process if cluster.processes > 1 else None
+    """`earlier` is the run of a warm start."""
+    staging = job.output_dir / run_folder.STAGING
     exporter = EXPORTERS[observations.model.subject](staging, observations, data_summary, result, **vars(job.export))
+    markets = partial(fit_markets, job, observations, result.shared, engine=engine, cluster=cluster)
+    return write_run(job, exporter, markets, cluster, clock, earlier)
+
+
+def write_run(
+    job: Job,
+    exporter: Exporter,
+    markets_of: Callable[[Path], Estimates | None],
+    cluster: Cluster,
+    clock: Clock,
+    earlier: Fitted | None,
+) -> Run:
+    """`markets_of` is given the path of this process's records. What changed since an `earlier` run is listed too."""
+    staging, part = exporter.folder, cluster.process if cluster.processes > 1 else None
+    observations, result, changes = exporter.observations, exporter.result, {}
     with cluster.together():
         records = exporter.write_series(part)
-    markets = fit_markets(job, observations, result.shared, records, engine, cluster)
+    markets = markets_of(records)
     with cluster.together():
         own_flags = exporter.write_tables(records, part)
     by_process = cluster.gather(own_flags)
@@ -61,12 +83,15 @@ def publish(
             fitted = Fitted(staging / "posterior", read_manifest(job.output_dir))
             exporter.write_tables_shared(fitted, markets)
             warnings += conflicts(observations, fitted)
+            if earlier is not None:
+                changes = write_changes(earlier, fitted, staging / "tables", job.export.format)
     run_folder.record_checksums(staging / "posterior", cluster)
     with cluster.together():
         if cluster.leads:
             clock.lap("export")
             summary = _summary(job, observations, result, cluster) | {
                 **(markets.summary if markets else {}),
+                **changes,
                 "flags": {name: count for name, count in flags.items() if count},
                 "warnings": [*observations.panel.audit.warnings, *warnings],
                 "seconds": clock.seconds | {"total": round(sum(clock.seconds.values()), 3)},

@@ -18,12 +18,11 @@ from trainer.inference.svi import Engine, TrainState
 from trainer.models.observations import Observations
 from trainer.models.prior import FIXED, Prior
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.run import Run, load
 
 
-def warm_parameters(run: Run, observations: Observations) -> Callable[[Engine], TrainState]:
+def warm_parameters(earlier: Fitted, observations: Observations) -> Callable[[Engine], TrainState]:
     """Check that the run suits this fit, and return how to start an engine from it."""
-    earlier, model, ids = load(run), observations.model, observations.panel.schema.columns.series
+    model, ids = observations.model, observations.panel.schema.columns.series
     for what, old, new in (
         ("model", earlier.model.config.name, model.config.name),
         ("likelihood", earlier.model.likelihood.name, model.likelihood.name),
@@ -31,24 +30,30 @@ def warm_parameters(run: Run, observations: Observations) -> Callable[[Engine], 
         ("data.columns.hierarchy", earlier.schema.columns.hierarchy, observations.panel.schema.columns.hierarchy),
     ):
         if old != new:
-            raise InputError(f"warm_start={run.path} has {what} {old}, and this fit has {new}. Remove warm_start.")
-    if earlier.model.levels != model.levels:  # only one of the two was found to be a chain, so no group carries over
+            run = earlier.folder.parent
+            raise InputError(f"warm_start={run} has {what} {old}, and this fit has {new}. Remove warm_start.")
+    if earlier.model.levels != model.levels:  # `with_warnings` says so
         return lambda engine: engine.start()
     return lambda engine: _start(engine, earlier, observations)
 
 
-def with_history_warning(run: Run, observations: Observations) -> Observations:
-    """Warn if the table lacks most of the run's history, as if the run had kept it."""
-    panel = observations.panel
-    old, new = load(run).schema.calendar, panel.schema.calendar
-    if old is None or new is None or 2 * (lacking := _periods_lacking(old, new)) < old.length:
-        return observations
-    warning = (
-        f"This table lacks {lacking:,} of the {old.length:,} periods of warm_start={run.path}, and history is not "
-        "kept: a warm start only saves time, so the results rest on this table's rows and the prior alone. Give the "
-        "fit the whole table, with the old periods and the new."
-    )
-    audit = replace(panel.audit, warnings=(*panel.audit.warnings, warning))
+def with_warnings(earlier: Fitted, observations: Observations) -> Observations:
+    """Warn if the run cannot help, or if the table lacks most of the run's history, as if the run had kept it."""
+    panel, run, warnings = observations.panel, earlier.folder.parent, []
+    if earlier.model.levels != observations.model.levels:
+        before, now = (", ".join(of.model.levels) or "nothing" for of in (earlier, observations))
+        warnings.append(
+            f"warm_start={run} groups its series by {before} and this fit by {now}, since they differ in whether "
+            "stores form a chain. No group carries over, so this fit starts cold. Set model.chain alike in both."
+        )
+    old, new = earlier.schema.calendar, panel.schema.calendar
+    if old is not None and new is not None and 2 * (lacking := _periods_lacking(old, new)) >= old.length:
+        warnings.append(
+            f"This table lacks {lacking:,} of the {old.length:,} periods of warm_start={run}, and history is not "
+            "kept: a warm start only saves time, so the results rest on this table's rows and the prior alone. Give "
+            f"the fit the whole table, or add the new periods alone with: update run={run}"
+        )
+    audit = replace(panel.audit, warnings=(*panel.audit.warnings, *warnings))
     return replace(observations, panel=replace(panel, audit=audit))
 
 

@@ -27,6 +27,7 @@ from trainer.reporting.sections.prices import prices_section
 from trainer.reporting.sections.promotions import promotions_section
 from trainer.reporting.sections.recovery import recovery_section
 from trainer.reporting.sections.tables import tables_section
+from trainer.reporting.sections.updates import changes_section, scores_section
 from trainer.reporting.sections.validation import validation_section
 from trainer.reporting.truth import read_truth
 from trainer.reporting.validations import read_validation
@@ -81,6 +82,7 @@ def report(
             sections.append(price_test_section(readout, findings))
         if promoted is not None:
             sections.append(promotions_section(promoted))
+        sections += [scores_section(findings), changes_section(findings)]
         if findings.has_elasticity:
             sections.append(offers_section(findings) if findings.offers else series_section(findings))
         if findings.has_elasticity and not findings.offers:

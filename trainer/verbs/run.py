@@ -215,6 +215,33 @@ class Run(stored.Run):
         settings = _with_options(promotions or config.PromotionsConfig(), options)
         return self._frame(promotions_table(self, data, settings, columns, reading, seed)[0], data)
 
+    def update(
+        self,
+        data: Source,
+        *,
+        output_dir: str | Path | None = None,
+        columns: config.Columns | None = None,
+        reading: config.ReadOptions | None = None,
+        cluster: config.ClusterConfig | None = None,
+        export: config.ExportConfig | None = None,
+        seed: int = 0,
+    ) -> "Run":
+        """A new run that has also learned from some new periods, as `trainer.update` writes it.
+
+        Args:
+            data: The rows of the new periods, with the fit's columns.
+            output_dir: Where the new run is kept. With none, it lasts as long as the returned object.
+            columns: May rename `price`.
+            reading: How to read files, where that is ambiguous.
+            cluster: The processes and memory to use.
+            export: The tables' format.
+            seed: Seeds the choice of series to score, where there are too many for all.
+        """
+        from trainer.verbs.update import update
+
+        sections: dict[str, Any] = {"columns": columns, "reading": reading, "cluster": cluster, "export": export}
+        return update(self, data, output_dir=output_dir, seed=seed, **sections)
+
     def plot(self, name: str | None = None, **options: Any) -> "Figure":
         """One of the report's plots, as a Matplotlib figure.
 

@@ -35,12 +35,14 @@ def sum_lines(lines: Records, covariates: Sequence[Covariate], dropped: Counter[
     return records.compress(records["availability"] > 0) if "availability" in rows else records
 
 
-def carry_prices(rows: Records, covariates: Sequence[Covariate], dropped: Counter[str]) -> Records:
+def carry_prices(
+    rows: Records, covariates: Sequence[Covariate], dropped: Counter[str], keep_unpriced: bool = False
+) -> Records:
     """Give rows without a price their series' last known one, or its first. `rows` are sorted by series and slot.
 
     Flags must match: a promotion's price in an ordinary week without sales would hide much of the response to price.
     """
-    rows = _without_unpriced_series(rows, dropped)
+    rows = rows if keep_unpriced else _without_unpriced_series(rows, dropped)
     if len(rows) == 0:
         return rows
     numeric = [covariate.levels is None for covariate in covariates]

@@ -69,6 +69,7 @@ class PanelReader:
     cache_dir: Path | None
     before: int | date | str | None
     like: Schema | None
+    continuing: bool = False
 
     def __post_init__(self) -> None:
         self._readers = self.team if self.shared else Team()  # those who read other rows than this process
@@ -97,7 +98,7 @@ class PanelReader:
                 calendar, end, shares = self._periods(times) if times else (None, None, {})
                 texts = self._readers.gather(covariate_texts(table, [] if like else columns.covariates))
                 covariates = like.covariates if like else survey_covariates(table, texts)
-                scanner = Scanner(table, columns, covariates, times, calendar, end, self._repairs)
+                scanner = Scanner(table, columns, covariates, times, calendar, end, self._repairs, self.continuing)
                 statistics = TableStatistics(covariates, calendar.length if calendar and not like else 0)
                 own, rows = self._buffer(), self._rows(scanner, covariates, shares)
                 customers_used = _keep_share(rows, scanner, statistics, own, self.team.share, self.shared)
@@ -192,6 +193,7 @@ class PanelReader:
                     calendar = with_closures(calendar, np.bincount(calendar.periods(survey.times)[0]))
         end = None if self.before is None else period_of(self.before, calendar)
         shares = {slot: share for slot, share in shares.items() if end is None or slot < end}
+        shares = {slot: share for slot, share in shares.items() if slot >= calendar.length or not self.continuing}
         self._warnings += describe_part_periods(calendar, shares, aggregate or "period")
         return calendar, end, shares
 
@@ -230,7 +232,8 @@ class PanelReader:
                     block, orders["of_dearer_list"] = at_list_prices(block)
                 elif not (self.like or self._repairs):
                     orders = compare_orders(block)
-            return block, (sum_lines if aggregate else carry_prices)(block, covariates, dropped), dropped, orders
+            carry = partial(carry_prices, keep_unpriced=self.continuing)
+            return block, (sum_lines if aggregate else carry)(block, covariates, dropped), dropped, orders
 
         blocks = sorted_blocks(buffer, np.arange(len(sizes), dtype=np.int32), sizes, scanner.table.batch_rows // 2)
         for block, rows, dropped, orders in in_order(settle, blocks, scanner.table.threads):

@@ -32,12 +32,14 @@ def read_panel(
     before: int | date | str | None = None,
     like: Schema | None = None,
     fallback: ReadOptions | None = None,
+    continuing: bool = False,
 ) -> Panel:
     """Read, check and encode a table of sales or, with `offers`, of offers to customers.
 
     With `peers`, every process must call this, and gets the rows of its own series; a failure is raised on all. Rows
     beyond `memory_bytes` go to files in `cache_dir`. `before` keeps only the periods earlier than that time. `like`
-    codes times and covariates as an earlier fit did, and `fallback` holds that fit's options.
+    codes times and covariates as an earlier fit did, and `fallback` holds that fit's options. A table that is
+    `continuing` that fit keeps only the periods after it, and a series that has no price in them gets NaN.
     """
     columns = replace(columns)  # joins a list of time columns that was assigned after it was made
 
@@ -49,7 +51,7 @@ def read_panel(
                 raise InputError("Offers have no periods, so they cannot be aggregated or split by time.")
             if shared:
                 _check_sharing(source, (columns, options, before), offers, team)
-            reader = PanelReader(columns, offers, team, shared, memory_bytes, cache_dir, before, like)
+            reader = PanelReader(columns, offers, team, shared, memory_bytes, cache_dir, before, like, continuing)
             return reader.read(source, options, fallback)
 
     if peers is not None and peers.processes > 1:

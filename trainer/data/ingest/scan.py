@@ -28,6 +28,7 @@ from trainer.errors import InputError
 from trainer.parallel import in_order
 
 HELD_OUT, UNAVAILABLE = "held_out", "unavailable"
+ALREADY_FITTED = "already_fitted"
 UNITS_OUTLIER, REPEATED_HOUR = "units_outlier", "repeated_hour"
 MOST_NAMED = 10  # rows in one warning
 Fields = dict[str, NDArray[Any]]
@@ -47,7 +48,8 @@ class _Parsed:
 class Scanner:
     """Records hold `series`, `slot` and `units`, and a field for each further kind of column that is configured.
 
-    Series and customers have provisional codes. Rows in period `end` or later are held out.
+    Series and customers have provisional codes. Rows in period `end` or later are held out, and so are those
+    inside the calendar if the table is `continuing` it.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Scanner:
         calendar: Calendar | None,
         end: int | None,
         repairs: Repairs,
+        continuing: bool = False,
     ) -> None:
         self.table, self.columns, self.calendar, self._end = table, columns, calendar, end
         self._cells = CellReader(table, columns, covariates, times)
@@ -71,7 +74,7 @@ class Scanner:
         source = price_column(columns)
         self._money = [name for name in (source and source[1], columns.regular_price) if name]
         self._currencies, self._named_outliers = Currencies(), list[str]()
-        self._repairs = repairs
+        self._repairs, self._continuing = repairs, continuing
 
     def records(self) -> Iterator[Records]:
         def parse(identified: tuple[Batch, Fields, Mask]) -> tuple[_Parsed, Records]:
@@ -152,8 +155,15 @@ class Scanner:
 
     def check_enough_rows(self) -> None:
         """Refuse a table that lost over half its rows to faults, or has none left."""
-        faults = Counter({reason: n for reason, n in self.dropped.items() if reason not in (HELD_OUT, UNAVAILABLE)})
-        considered = self.rows_read - self.dropped[HELD_OUT]
+        faultless = (HELD_OUT, ALREADY_FITTED, UNAVAILABLE)
+        faults = Counter({reason: n for reason, n in self.dropped.items() if reason not in faultless})
+        considered = self.rows_read - self.dropped[HELD_OUT] - self.dropped[ALREADY_FITTED]
+        if self.calendar and self.dropped[ALREADY_FITTED] and self.dropped.total() == self.rows_read:
+            last = self.calendar.times(np.array([self.calendar.length - 1]))[0]
+            raise InputError(
+                f"{self.table.label} has no usable row after {last}, where the run ends. An update only adds periods: "
+                "give later rows, or to correct earlier ones, update the run from before them or fit again."
+            )
         if 2 * faults.total() > considered:
             reason, count = faults.most_common(1)[0]
             where = f", first in {self._examples[reason]()}" if reason in self._examples else ""
@@ -237,6 +247,8 @@ class Scanner:
                 fields["day"] = cells.days(batch, self.calendar)
             if self._end is not None:
                 drop(fields["slot"] >= self._end, HELD_OUT, columns.time)
+            if self._continuing:
+                drop((fields["slot"] < self.calendar.length) & ~np.isnan(units), ALREADY_FITTED, columns.time)
             if slots := self._repairs.repeated_slots:
                 drop(np.isin(fields["slot"], slots), REPEATED_HOUR, columns.time)
             if columns.availability is not None:

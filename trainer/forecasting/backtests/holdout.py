@@ -26,8 +26,13 @@ class Holdout:
     season: int
     from_lines: bool  # the table lists sales, so a series without further rows sold nothing more
 
-    def tables(self, forecaster: Forecaster, scores: Scores) -> Iterator[pa.Table]:
-        """The fold's rows. Those whose sales were not cut short by a lack of stock are added to `scores`."""
+    def tables(
+        self, forecaster: Forecaster, scores: Scores, by_group: tuple[Indices, Scores] | None = None
+    ) -> Iterator[pa.Table]:
+        """The fold's rows. Those whose sales were not cut short by a lack of stock are added to `scores`.
+
+        `by_group` has each series' group, and further scores that are summed by those in place of the periods ahead.
+        """
         for asked, (rows, held) in zip(forecaster.encode(self._requests), self._chunks(), strict=True):
             mean, quantiles = forecaster.summarise(asked, LEVELS, given_sale=self.panel.schema.zeros_omitted)
             simple = baselines(rows, held, self.origin, self.season, self.panel.schema.typical_units)
@@ -36,7 +41,10 @@ class Holdout:
             if rows.availability is not None:
                 censored = censored | (rows.availability[held] < 1)
             ahead, terms = asked.slot - self.origin, row_scores(actual, mean, quantiles, simple)
-            scores.add(ahead[~censored], {name: values[~censored] for name, values in terms.items()})
+            counted = {name: values[~censored] for name, values in terms.items()}
+            scores.add(ahead[~censored], counted)
+            if by_group is not None:
+                by_group[1].add(by_group[0][rows.series[held][~censored]], counted)
             columns = [np.full(len(held), self.fold), ahead + 1, actual, censored]
             columns += [*simple.values(), *(terms[name] for name in BANDS)]
             table = forecaster.table(asked, mean, quantiles[:, REPORTED])

@@ -46,6 +46,7 @@ class MarketSums:
     scatter: Floats  # half the mean square of log price around that
     last_slot: Floats
     price_sd: Floats  # of its log regular price
+    usual: Floats  # what it sells in an average period
 
     @classmethod
     def of_all(cls, own: Self, total: Callable[[Any], Any], gather: Callable[[Any], list[Any]]) -> Self:
@@ -84,14 +85,17 @@ class MarketLayout:
         return (np.bincount(self.market, split[group]) == 0) & (self.observations.model.effect is not None)
 
 
-def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path) -> MarketSums:
-    """Over this process's series, whose `records` are in order. A chunk maps the file anew, so its pages are let go."""
+def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, held: Floats | None = None) -> MarketSums:
+    """Over this process's series, whose `records` are in order. A chunk maps the file anew, so its pages are let go.
+
+    `held` has the usual sales of the first series, where an earlier run has settled them.
+    """
     observations = layout.observations
     model, calendar = observations.model, observations.panel.schema.calendar
     assert calendar is not None and model.elasticity is not None
     shape, index = (len(layout.size), observations.slots), observations.panel.facts.index
     by_slot = np.zeros((9 + observations.row_width, shape[0] * shape[1]), np.float32)
-    information, by_series = np.zeros(shape[0]), np.zeros((10, len(index)))
+    information, by_series = np.zeros(shape[0]), np.zeros((11, len(index)))
 
     def of_chunk(series: Indices) -> tuple[Indices, list[Any], Any]:
         """Fills in these series, and returns their sums for the markets' slots and information."""
@@ -100,7 +104,10 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path) ->
         member, market = np.repeat(np.arange(len(series)), rows.counts), layout.market[series]
         price, log_base, sold, base, expected = _fitted(observations, shared, own, rows, member)
         exposure = np.ones(len(member)) if rows.offset is None else np.exp(rows.offset)
-        usual = exposure * (np.maximum(np.bincount(member, sold), 0) / np.bincount(member, exposure))[member]
+        rate = np.maximum(np.bincount(member, sold), 0) / np.bincount(member, exposure)
+        if held is not None:
+            rate[series < len(held)] = held[series[series < len(held)]]
+        usual = exposure * rate[member]
 
         relative, *others = _relative(layout, own, market)
         weight = expected / (1 + NOISE_FLOOR * expected)
@@ -119,7 +126,8 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path) ->
         units = np.maximum(np.bincount(member, sold * lately), 0) / at_usual_price
         recent = np.bincount(member, price * just_now) / np.bincount(member, just_now)
         variance = np.bincount(member, price**2) / rows.counts - (np.bincount(member, price) / rows.counts) ** 2
-        by_series[:, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, np.sqrt(np.abs(variance))
+        by_series[-1, at] = rate
+        by_series[:-1, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, np.sqrt(np.abs(variance))
         return cells, sums, np.bincount(market[member], weight * bend**2, shape[0])
 
     for cells, sums, learned in in_order(of_chunk, observations.own_chunks()):

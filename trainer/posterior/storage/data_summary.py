@@ -1,5 +1,6 @@
 """What a run keeps of its data, so that it can forecast and be checked without them."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,32 +44,43 @@ class OwnSummary:
 
 def own_summary(observations: Observations) -> OwnSummary:
     """One pass over this process's rows."""
-    group, slots, panel = observations.tree.group, observations.slots, observations.panel
-    totals = np.zeros((1 + observations.row_width, (group.max() + 1) * slots), np.float32)
-    wanted = np.clip(SAMPLED_ROWS * len(group) // panel.audit.rows_used, 50, SAMPLED_SERIES)
-    sampled = np.zeros(len(group), bool)
-    sampled[np.random.default_rng(0).choice(len(group), min(wanted, len(group)), replace=False)] = True
+    count, panel = len(observations.tree.group), observations.panel
+    wanted = np.clip(SAMPLED_ROWS * count // panel.audit.rows_used, 50, SAMPLED_SERIES)
+    sampled = np.zeros(count, bool)
+    sampled[np.random.default_rng(0).choice(count, min(wanted, count), replace=False)] = True
+    constant, absence = [np.zeros(0, bool)], [np.zeros(0, FACTS)]
 
-    constant, samples = [np.zeros(0, bool)], [_empty_sample(observations.row_width)]
-    absence = [np.zeros(0, FACTS)]
-    for series, rows in in_order(lambda series: (series, observations.of(series)), observations.own_chunks()):
-        absence += [] if rows.absence is None else [rows.absence]
-        starts = np.cumsum(rows.counts) - rows.counts
-        constant.append(np.minimum.reduceat(rows.units, starts) == np.maximum.reduceat(rows.units, starts))
-        add_by_slot(totals, np.repeat(group[series], rows.counts), rows.slot, slots, (None, *rows.columns.T))
-        for at in np.flatnonzero(sampled[series]):
-            kept = np.sort(np.random.default_rng(series[at]).permutation(rows.counts[at])[:MAX_ROWS_A_SERIES])
-            samples.append(_sample(rows, starts[at] + kept, series[at], observations.model.unit))
-    by_slot = totals.T.reshape(-1, slots, len(totals))
-    shared = DataSummary(by_slot[..., 0], by_slot[..., 1:], _join(samples))
+    def noting_facts() -> Iterator[tuple[Indices, ModelRows]]:
+        for series, rows in in_order(lambda series: (series, observations.of(series)), observations.own_chunks()):
+            absence.extend([] if rows.absence is None else [rows.absence])
+            starts = np.cumsum(rows.counts) - rows.counts
+            constant.append(np.minimum.reduceat(rows.units, starts) == np.maximum.reduceat(rows.units, starts))
+            yield series, rows
+
+    shared = summary_of(observations, noting_facts(), sampled)
     return OwnSummary(
         shared, np.concatenate(constant), np.concatenate(absence) if observations.model.dynamics else None
     )
 
 
+def summary_of(observations: Observations, chunks: Iterable[tuple[Indices, ModelRows]], sampled: Mask) -> DataSummary:
+    """Of some series and their rows. `sampled` marks, among all series, those whose rows are kept."""
+    group, slots = observations.tree.group, observations.slots
+    totals = np.zeros((1 + observations.row_width, (group.max() + 1) * slots), np.float32)
+    samples = [_empty_sample(observations.row_width)]
+    for series, rows in (chunk for chunk in chunks if len(chunk[1].slot)):
+        starts = np.cumsum(rows.counts) - rows.counts
+        add_by_slot(totals, np.repeat(group[series], rows.counts), rows.slot, slots, (None, *rows.columns.T))
+        for at in np.flatnonzero(sampled[series]):
+            kept = np.sort(np.random.default_rng(series[at]).permutation(rows.counts[at])[:MAX_ROWS_A_SERIES])
+            samples.append(_sample(rows, starts[at] + kept, series[at], observations.model.unit))
+    by_slot = totals.T.reshape(-1, slots, len(totals))
+    return DataSummary(by_slot[..., 0], by_slot[..., 1:], join_samples(samples))
+
+
 def merge_summaries(parts: list[DataSummary]) -> DataSummary:
     counts, totals = (np.sum([getattr(part, name) for part in parts], axis=0) for name in ("slot_count", "slot_totals"))
-    return DataSummary(counts, totals, _join([part.sample for part in parts]))
+    return DataSummary(counts, totals, join_samples([part.sample for part in parts]))
 
 
 def _sample(rows: ModelRows, kept: Indices, series: int, unit: float) -> Sample:
@@ -89,7 +101,7 @@ def _empty_sample(width: int) -> Sample:
     return Sample(integers, integers, floats, floats, floats.reshape(0, width), floats, floats > 0)
 
 
-def _join(samples: list[Sample]) -> Sample:
+def join_samples(samples: list[Sample]) -> Sample:
     fields = {name: np.concatenate([vars(sample)[name] for sample in samples]) for name in vars(samples[0])}
     order = np.argsort(fields["series"], kind="stable")
     return Sample(**{name: values[order] for name, values in fields.items()})

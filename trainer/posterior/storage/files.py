@@ -47,6 +47,27 @@ def read_all_records(folder: Path, prefix: str) -> Records:
     return records[np.argsort(records["index"])]
 
 
+class RecordFiles:
+    """Those of every process whose names start with `prefix`. A read maps them anew, so their pages are let go."""
+
+    def __init__(self, folder: Path, prefix: str) -> None:
+        self._paths = [path for path in sorted(folder.iterdir()) if path.name.startswith(prefix)]
+        indices = [np.concatenate([part["index"].copy() for part in read_records(path)]) for path in self._paths]
+        self.dtype = np.load(self._paths[0], mmap_mode="r").dtype
+        self.part, self._row = np.zeros((2, sum(map(len, indices))), np.int32)
+        for at, index in enumerate(indices):
+            self.part[index], self._row[index] = at, np.arange(len(index))
+
+    def take(self, series: Indices, names: list[str] | None = None) -> Records:
+        """The records of these series, or only some of their fields."""
+        part, row = self.part[series], self._row[series]
+        found = np.empty(len(part), self.dtype if names is None else [(name, self.dtype[name]) for name in names])
+        for at in np.unique(part):
+            records = np.load(self._paths[at], mmap_mode="r")
+            found[part == at] = (records if names is None else records[names])[row[part == at]]
+        return found
+
+
 def write_arrays(path: Path, value: Any) -> None:
     """Store nested dataclasses and tuples of arrays under dotted names."""
     with replacing(path) as file:

@@ -72,13 +72,14 @@ class Recorder:
         arrays = [("mean", (columns,)), ("covariance", (columns, columns)), ("loading", (columns, factors))]
         numbers = ["dispersion_mean", "dispersion_sd", "elasticity_lower", "elasticity_upper"]
         numbers += ["p_elastic", "prior_share", *["uncorrected"] * (self.observations.first_stage is not None)]
+        arrays += [("unrestricted", (2,))] * self.observations.model.config.negative_elasticity
         dynamics, others = self.observations.model.dynamics, []
         if dynamics:
             arrays += [("scale_mean", (dynamics.n_scales,)), ("scale_sd", (dynamics.n_scales,))]
             others += [(name, absence.FACTS[name].str) for name in absence.FACTS.names or ()]
         if states := len(dynamics.states):
             arrays += [("state_mean", (states,)), ("state_covariance", (states, columns + states))]
-            arrays += [("state_loading", (states, factors))]
+            arrays += [("state_loading", (states, factors)), ("monitor", (2,))]  # the last is for updates
             others += [("state_slot", "<i4"), ("path_start", "<i8"), ("path_rows", "<i4")]
         return np.dtype(
             [
@@ -96,7 +97,7 @@ class Recorder:
         records = np.zeros(len(own), self.dtype)
         for field in fields(SeriesFacts):
             records[field.name] = getattr(facts, field.name)[own]
-        _store(records, with_states(posterior.mean, posterior.covariance, posterior.loading, posterior.states))
+        store_joint(records, with_states(posterior.mean, posterior.covariance, posterior.loading, posterior.states))
         records["dispersion_mean"] = posterior.scale_mean[:, DISPERSION]
         records["dispersion_sd"] = posterior.scale_sd[:, DISPERSION]
         raised = {
@@ -179,20 +180,17 @@ class Recorder:
         loading = np.zeros_like(records["loading"][:, column])
         loading[:, -shared.group_factor.shape[-1] :] = borrowed[:, None] * shared.group_factor[group, column]
 
-        summary = summarise(
+        set_elasticity(
+            records,
+            model,
             np.where(silent, mean, records["mean"][:, column]),
             np.where(silent, variance, records["covariance"][:, column, column]),
-            model.config.negative_elasticity,
+            np.where(silent[:, None], loading, records["loading"][:, column]),
         )
-        loading = np.where(silent[:, None], loading, records["loading"][:, column])
-        if model.config.negative_elasticity:
-            loading *= (summary.sd**2 / np.where(silent, variance, records["covariance"][:, column, column]))[:, None]
-        set_marginal(records, column, summary.mean, summary.sd**2, loading)
-        records["elasticity_lower"], records["elasticity_upper"], records["p_elastic"] = summary[2:]
         return {
             Flag.CONSTANT_PRICE: constant & (records["n_obs"] > 1),
             Flag.PRICE_FOLLOWS_COVARIATE: collinear,
-            Flag.LIKELY_CONFOUNDED: summary.lower > 0,
+            Flag.LIKELY_CONFOUNDED: records["elasticity_lower"] > 0,
         }
 
     def _price_information(self, information: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -223,6 +221,23 @@ def _uncorrected(model: Model, posterior: SeriesPosterior) -> Floats:
     return posterior.mean[:, model.elasticity] + share * posterior.mean[:, span.start]
 
 
+def set_elasticity(records: Records, model: Model, mean: Floats, variance: Floats, loading: Floats) -> None:
+    """Store this marginal with its interval: only its part below zero, if the model restricts it."""
+    summary = summarise(mean, variance, model.config.negative_elasticity)
+    if model.config.negative_elasticity:
+        records["unrestricted"] = np.column_stack([mean, variance])
+        loading = loading * (summary.sd**2 / variance)[:, None]
+    set_marginal(records, model.elasticity, summary.mean, summary.sd**2, loading)
+    records["elasticity_lower"], records["elasticity_upper"], records["p_elastic"] = summary[2:]
+
+
+def lift_restriction(records: Records, column: int) -> None:
+    """Undo what `set_elasticity` did to the Gaussian of a model with negative elasticities."""
+    mean, variance = records["unrestricted"].T
+    scale = variance / records["covariance"][:, column, column]
+    set_marginal(records, column, mean, variance, records["loading"][:, column] * scale[:, None])
+
+
 def set_marginal(records: Records, column: int | None, mean: Floats, variance: Floats, loading: Floats) -> None:
     """Replace one coefficient's marginal, keeping the others' distribution given it."""
     old = joint_of(records)
@@ -233,10 +248,10 @@ def set_marginal(records: Records, column: int | None, mean: Floats, variance: F
         old.covariance + slope[:, :, None] * slope[:, None, :] * (variance - old_variance)[:, None, None],
         old.loading + slope[:, :, None] * (loading - old.loading[:, column])[:, None, :],
     )
-    _store(records, moved)
+    store_joint(records, moved)
 
 
-def _store(records: Records, joint: Joint) -> None:
+def store_joint(records: Records, joint: Joint) -> None:
     columns = records["mean"].shape[1]
     records["mean"], records["loading"] = joint.mean[:, :columns], joint.loading[:, :columns]
     records["covariance"] = joint.covariance[:, :columns, :columns]

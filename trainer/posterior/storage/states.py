@@ -63,6 +63,17 @@ def read_paths(path: Path, dtype: np.dtype[np.void], records: Records) -> Record
     return np.asarray(np.memmap(path, dtype, "r")[rows])
 
 
+def read_all_paths(
+    folder: Path, prefix: str, dtype: np.dtype[np.void], part: Indices, records: Records
+) -> tuple[Indices, Records]:
+    """From the files of several processes, `part` naming each record's: whose each row is, and the rows."""
+    owner = np.repeat(np.arange(len(records)), records["path_rows"])
+    found = np.empty(len(owner), dtype)
+    for at in np.unique(part):
+        found[part[owner] == at] = read_paths(folder / (prefix + PATHS.format(at)), dtype, records[part == at])
+    return owner, found
+
+
 class Nearest(NamedTuple):
     """The states in some rows, as their series' nearest fitted row has them."""
 

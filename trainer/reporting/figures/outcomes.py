@@ -57,6 +57,22 @@ def backtest_errors(backtest: Backtest, findings: Findings) -> Figure:
 
 
 @styled
+def score_history(findings: Findings) -> Figure:
+    figure, (panel,) = canvas(style.HALF, 3.2)
+    history = findings.run.summary["score_history"]
+    lines = {"wape": ("Error", BLUE), "bias": ("Bias", ORANGE), "coverage_90": ("In 90% band", GREY)}
+    for key, (label, colour) in lines.items():
+        values = np.array([scores[key] for scores in history], np.float64)
+        panel.plot(1 + np.arange(len(values)), values, "o-", c=colour, markersize=3.5, label=label)
+    panel.axhline(0, color=INK, linewidth=0.8)
+    panel.set(xlabel=f"{findings.period.capitalize()}s scored since the full fit", ylabel="Share of sales or of rows")
+    panel.locator_params("x", integer=True, min_n_ticks=1)
+    style.as_percent(panel.yaxis)
+    style.legend(figure)
+    return figure
+
+
+@styled
 def backtest_examples(backtest: Backtest, findings: Findings) -> Figure:
     figure, axes = canvas(style.WIDE, 2.9, len(backtest.examples))
     for panel, rows in zip(axes, backtest.examples, strict=True):

@@ -25,7 +25,7 @@ DIAGNOSTICS = {
 def method_section(findings: Findings) -> Section:
     summary, fitted = findings.run.summary, findings.fitted
     blocks: list[Block] = [rows_table(summary["rows_read"], summary["dropped"])]
-    if summary["inference"] == "nuts":
+    if "r_hat" in summary:
         rows = [(title, f"{summary[key]:,g}") for key, title in DIAGNOSTICS.items() if summary.get(key) is not None]
         blocks.append(Table("Convergence", "Diagnostics of the NUTS sampler.", ("Measure", "Value"), rows, wide=False))
     elif findings.epochs:
@@ -61,6 +61,8 @@ def _convergence(findings: Findings) -> Verdict:
     summary = findings.run.summary
     if not findings.run.converged:
         return Verdict(False, "The fit did not converge", "Estimates and intervals may still change. See the warnings.")
+    if "updates" in summary:
+        return Verdict(True, "The fit converged", "Updates have carried it on since.")
     if summary["inference"] == "nuts":
         return Verdict(True, "The fit converged", "The sampler passed its diagnostics.")
     return Verdict(

@@ -1,0 +1,1 @@
+"""Moving a finished run on by new periods, without its old rows."""

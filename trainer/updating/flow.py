@@ -1,0 +1,221 @@
+"""An update from start to end: read, score, filter, export. Every process runs all of it."""
+
+import contextlib
+import json
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import yaml
+from threadpoolctl import threadpool_limits
+
+from trainer.atomic import write_text
+from trainer.data.hashing import digest
+from trainer.data.ingest.read_panel import read_panel
+from trainer.data.ingest.record_buffer import RecordBuffer
+from trainer.errors import InputError, PreemptedError
+from trainer.inference.result import Result
+from trainer.parallel import in_order, using_threads
+from trainer.posterior.export import WithPaths
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.run import Run, load
+from trainer.posterior.storage import last_rows
+from trainer.posterior.storage.data_summary import DataSummary, OwnSummary, join_samples, merge_summaries, summary_of
+from trainer.runtime import folder as run_folder
+from trainer.runtime.job import Job, plain
+from trainer.runtime.machines.cluster import Cluster, start
+from trainer.runtime.machines.memory import Budget, plan_memory
+from trainer.runtime.machines.preemption import StopRequest, listen
+from trainer.runtime.metrics import errors_only
+from trainer.runtime.publishing import Clock, write_run
+from trainer.updating import monitoring, starting
+from trainer.updating.export import UpdateExporter
+from trainer.updating.filtering.periods import Filter
+from trainer.updating.markets import update_markets
+from trainer.updating.observations import continued, observe
+from trainer.updating.records import Begun, RecordUpdater
+from trainer.updating.scoring import Scored, score, time_of
+from trainer.updating.window import NewPeriods
+
+log = logging.getLogger("trainer")
+STOPPED = "Stopped by a signal. The earlier run is untouched, and the same command does the update again."
+
+
+def run_update(run: Run, job: Job) -> Run:
+    cluster, clock = start(job.cluster), Clock()
+    with contextlib.ExitStack() as stack:
+        stop = stack.enter_context(listen(deferred=cluster.processes > 1))
+        stack.enter_context(errors_only(not cluster.leads))
+        stack.enter_context(threadpool_limits(1))
+        with cluster.together():
+            fitted = _checked(run, job)
+        budget = plan_memory(job.cluster, cluster)
+        stack.enter_context(using_threads(budget.threads(cluster.mesh)))
+        with cluster.together():
+            new = _read(fitted, job, budget, stack)
+        if len(set(cluster.gather(new.table.fingerprint))) > 1:
+            raise InputError("The processes read different tables. Give all the same data.path and settings.")
+        with cluster.together():
+            if cluster.leads:
+                _claim(run, job, new, stack)
+        clock.lap("read")
+
+        observations = observe(new, cluster, _buffer(budget.reading // 2, budget, stack))
+        with cluster.together():
+            scored = score(new, run, observations.tree, job.seed) if cluster.leads else None
+        clock.lap("prepare")
+
+        shared = starting.with_new_nodes(observations, fitted.prior, starting.with_new_values(observations, fitted))
+        filtering = Filter(observations, shared, new.origin, _buffer(budget.blocks, budget, stack), cluster.total)
+        updater = RecordUpdater(fitted, observations, filtering)
+        with cluster.together():
+            begun = _begin(updater)
+        for _ in filtering.run():
+            if cluster.any(stop.made)[0]:
+                raise PreemptedError(STOPPED)
+        clock.lap("train")
+
+        summary, warnings = _account(run, new, scored) if scored else ({}, [])
+        exporter = UpdateExporter(
+            job.output_dir / run_folder.STAGING,
+            observations,
+            _data_summary(fitted, filtering, cluster),
+            Result(filtering.shared, iter(()), run.converged, tuple(warnings), summary),
+            **vars(job.export),
+            earlier=fitted,
+            records=_records(updater, begun, stop),
+            scores=scored.table if scored else None,
+        )
+        markets = partial(update_markets, run, fitted, observations, filtering.shared, cluster=cluster)
+        return write_run(job, exporter, markets, cluster, clock, fitted)
+
+
+def _checked(run: Run, job: Job) -> Fitted:
+    """The run, unless it cannot be updated or would be written to."""
+    old, new = run.path.resolve(), job.output_dir.resolve()
+    if new.is_relative_to(old):
+        raise InputError(f"output_dir is {job.output_dir}, but an update never changes its run. Name another folder.")
+    run_folder.check_writable(job.output_dir, "output_dir")
+    fitted = load(run)
+    if (obstacle := _obstacle(fitted)) is not None:
+        raise InputError(f"{run.path} cannot be updated: {obstacle}. Fit the whole table, with warm_start={run.path}.")
+    return fitted
+
+
+def _obstacle(fitted: Fitted) -> str | None:
+    if fitted.schema.calendar is None:
+        return "offers have no periods to add"
+    if not any(fitted.folder.glob(f"{last_rows.PREFIX}*")):
+        return "an earlier release wrote it, and did not keep each series' last rows"
+    if fitted.schema.columns.instruments:
+        return "the first stage of its instruments needs all rows"
+    if fitted.model.config.level and fitted.model.config.level_every is not None:
+        return "with model.level_every, new periods need new coefficients"
+    return None
+
+
+def _read(fitted: Fitted, job: Job, budget: Budget, stack: contextlib.ExitStack) -> NewPeriods:
+    aggregate = fitted.reading.aggregate
+    if job.reading.aggregate not in (None, aggregate):
+        raise InputError(
+            f"data.aggregate is {job.reading.aggregate}, but the run was fitted with {aggregate or 'none'}. Leave it "
+            "out, and give the rows in the form that the fit had."
+        )
+    table = read_panel(
+        job.data,
+        job.columns,
+        replace(job.reading, aggregate=aggregate),
+        memory_bytes=budget.reading,
+        cache_dir=budget.cache_dir,
+        like=fitted.schema,
+        fallback=fitted.reading,
+        continuing=True,
+    )
+    stack.callback(table.rows.close)
+    warnings = (*table.audit.warnings, *monitoring.table_warnings(new := NewPeriods(fitted, table)))
+    new.table = replace(table, audit=replace(table.audit, warnings=warnings))
+    return new
+
+
+def _claim(run: Run, job: Job, new: NewPeriods, stack: contextlib.ExitStack) -> None:
+    """The folder is this update's alone, so the same command may be given again."""
+    old, audit = new.fitted.manifest, new.table.audit
+    data = old["identity"]["data"]
+    data = data | {"fingerprint": digest((data, new.table.fingerprint), []), "rows": data["rows"] + audit.rows_used}
+    manifest = old | {"schema": json.loads(new.schema.to_json()), "identity": old["identity"] | {"data": data}}
+    stack.enter_context(run_folder.lock(job.output_dir))
+    run_folder.claim(job.output_dir, manifest)
+    stack.callback(run_folder.discard_staging, job.output_dir)
+    settings = {key: job.settings()[key] for key in ("output_dir", "seed", "data", "cluster", "export")}
+    settings = {"run": str(run.path), **settings}
+    write_text(job.output_dir / "config.yaml", yaml.safe_dump(plain(settings), sort_keys=False))
+
+    periods, joining = new.calendar.length - new.origin, len(new.source) - new.fitted.series.num_rows
+    log.info(
+        f"Adding {audit.rows_used:,} of {audit.rows_read:,} rows. New periods: {periods:,}; new series: {joining:,}."
+    )
+    for reason, count in audit.dropped.items():
+        log.info(f"  {count:,} dropped: {reason}")
+    for warning in audit.warnings:
+        log.warning(warning)
+
+
+def _buffer(room: int, budget: Budget, stack: contextlib.ExitStack) -> RecordBuffer:
+    return stack.enter_context(contextlib.closing(RecordBuffer(room, budget.cache_dir)))
+
+
+def _begin(updater: RecordUpdater) -> list[Begun]:
+    found = []
+    for part, beliefs, begun in in_order(updater.begin, updater.chunks()):
+        updater.filter.add(part, beliefs)
+        found.append(begun)
+    return found
+
+
+def _records(updater: RecordUpdater, begun: list[Begun], stop: StopRequest) -> Iterator[WithPaths]:
+    for records in in_order(lambda at: updater.end(at, begun[at]), range(len(begun))):
+        if stop.made:
+            raise PreemptedError(STOPPED)
+        yield records
+
+
+def _data_summary(fitted: Fitted, filtering: Filter, cluster: Cluster) -> OwnSummary:
+    """The run's, with the rows that were learned from."""
+    observations, old = filtering.observations, fitted.data_summary
+    sampled = np.zeros(len(observations.tree.group), bool)
+    sampled[old.sample.series] = True
+    own = summary_of(observations, ((part.index, part.rows) for part in filtering.parts), sampled)
+    new = merge_summaries(cluster.gather(own))
+    count, totals = (continued(getattr(old, name), getattr(new, name)) for name in ("slot_count", "slot_totals"))
+    return OwnSummary(DataSummary(count, totals, join_samples([old.sample, new.sample])), np.zeros(0, bool), None)
+
+
+def _account(run: Run, new: NewPeriods, scored: Scored) -> tuple[dict[str, Any], list[str]]:
+    """What the summary says of the update, and its warnings."""
+    calendar, fitted = new.calendar, new.fitted
+    first = {"end": time_of(calendar, new.origin - 1), "periods": new.origin, "series": fitted.series.num_rows}
+    full_fit = run.summary.get("full_fit", first)
+    warnings = list(monitoring.score_warnings(scored.history, calendar.days))
+    if reasons := monitoring.reasons_to_fit(new, full_fit, bool(warnings)):
+        warnings.append(
+            f"A full fit is due, since {' and '.join(reasons)}. Updates hold the spreads, the seasons and each series' "
+            "noise as that fit found them. Fit the whole table, with this run as warm_start."
+        )
+    if not run.converged:
+        warnings.append("The full fit behind this run did not converge, and an update cannot mend that.")
+    summary = {
+        "epochs": 0,
+        "steps": 0,
+        "resumed_from_step": 0,
+        "updates": run.summary.get("updates", 0) + 1,
+        "start": time_of(calendar, new.origin),
+        "end": time_of(calendar, calendar.length - 1),
+        "full_fit": full_fit,
+        "full_fit_due": bool(reasons),
+        "scores": scored.summary,
+        "score_history": scored.history,
+    }
+    return summary, [*(fitted.schema.survey.warnings if fitted.schema.survey else ()), *warnings]

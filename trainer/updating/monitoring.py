@@ -1,0 +1,77 @@
+"""What an update warns of: rows that are missing, forecasts that have gone wrong, and a full fit that is due."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from trainer.array_types import Floats
+from trainer.data.ingest.scan import ALREADY_FITTED
+from trainer.errors import InputError
+from trainer.updating.scoring import time_of
+from trainer.updating.window import NewPeriods
+
+LOOK_BACK_DAYS, FEWEST_PERIODS = 91, 4  # over which scores are judged; integer periods count as weeks
+SURE = ndtr(3.0)  # as three sds of a Gaussian
+MOST_BIAS, LEAST_COVERAGE = 0.05, 0.85  # nearer to right than these, no decision is much the worse
+MOST_DAYS, MOST_GROWTH = 183, 0.25  # since the full fit: the time, and the share by which periods or series have grown
+
+
+def table_warnings(new: NewPeriods) -> Iterator[str]:
+    """Of the table's place after the run."""
+    calendar, last = new.calendar, time_of(new.calendar, new.origin - 1)
+    if count := new.table.audit.dropped.get(ALREADY_FITTED):
+        yield (
+            f"{count:,} rows are of {last} or before, which the run already has, and were left out. If they correct "
+            "earlier ones, update the run from before them, or fit again."
+        )
+    slots = np.arange(new.origin, calendar.length)
+    skipped = slots[~new.with_rows[slots] & calendar.is_open(slots)]
+    if len(skipped) > max(new.origin, len(slots) - len(skipped)):
+        raise InputError(
+            f"The run ends with {last} and the table with {time_of(calendar, slots[-1])}, but {len(skipped):,} periods "
+            "between have no row. Correct the times, or fit again on the whole table."
+        )
+    if len(skipped):
+        yield (
+            f"The table has no row for {len(skipped):,} of the periods after {last}, the first being "
+            f"{time_of(calendar, skipped[0])}. They count as unknown, and no later update can add them: if their rows "
+            "exist, update the earlier run again with them."
+        )
+    for name, count in new.moved().items():
+        yield f"{count:,} series have another {name!r} than in the run. They keep the run's until the next full fit."
+
+
+def score_warnings(history: list[dict[str, Any]], days: float | None) -> Iterator[str]:
+    """A period's rows err together, so each period counts as one witness."""
+    recent = history[-max(FEWEST_PERIODS, round(LOOK_BACK_DAYS / (days or 7.0))) :]
+    bias, coverage = (np.array([of[key] for of in recent if of[key] is not None]) for key in ("bias", "coverage_90"))
+    if _is_clear(bias) and abs(bias.mean()) > MOST_BIAS:
+        yield (
+            f"Over the last {len(bias)} periods, forecasts were {abs(bias.mean()):.0%} too "
+            f"{'high' if bias.mean() > 0 else 'low'} on average. tables/scores says in which groups."
+        )
+    if _is_clear(coverage - 0.9) and coverage.mean() < LEAST_COVERAGE:
+        yield (
+            f"Over the last {len(coverage)} periods, the 90% bands held only {coverage.mean():.0%} of sales. "
+            "tables/scores says in which groups."
+        )
+
+
+def reasons_to_fit(new: NewPeriods, full_fit: dict[str, Any], scores_are_off: bool) -> list[str]:
+    """`full_fit` has the last one's numbers of periods and series."""
+    periods, series = new.calendar.length - full_fit["periods"], len(new.source) - full_fit["series"]
+    reasons = []
+    if periods > MOST_GROWTH * full_fit["periods"] or periods * (new.calendar.days or 7.0) > MOST_DAYS:
+        reasons.append(f"{periods:,} periods have been added to the {full_fit['periods']:,} of the last full fit")
+    if series > MOST_GROWTH * full_fit["series"]:
+        reasons.append(f"{series:,} series have joined the {full_fit['series']:,} of the last full fit")
+    return reasons + ["the forecasts have been off for some time"] * scores_are_off
+
+
+def _is_clear(misses: Floats) -> bool:
+    """Whether their mean is not zero, by Student's test."""
+    if len(misses) < FEWEST_PERIODS:
+        return False
+    return bool(abs(misses.mean()) > stdtrit(len(misses) - 1, SURE) * misses.std(ddof=1) / np.sqrt(len(misses)))

@@ -1,0 +1,112 @@
+"""An update's rows as the model sees them: as in a fit, but with what the run knows of the time before them."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from trainer.array_types import Floats, Indices, Mask, Records
+from trainer.data.hierarchy import build_tree
+from trainer.data.ingest.record_buffer import RecordBuffer
+from trainer.data.panel import Rows, SeriesFacts
+from trainer.models.absence import FACTS, SURPRISE, WEEK, Absence, closures
+from trainer.models.declarations import build_model
+from trainer.models.evidence import Evidence
+from trainer.models.observations import Observations
+from trainer.models.terms.base import Inputs
+from trainer.posterior.fitted import model_config
+from trainer.posterior.storage.records import Flag
+from trainer.runtime.machines.cluster import Cluster
+from trainer.updating.window import SERIES_AT_ONCE, NewPeriods
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowObservations(Observations):
+    """The panel's facts are those of the window, but for each series' mean log price, which stays as first found."""
+
+    origin: int  # the first new slot
+    before: Records  # for each of this process's series, its facts in the run; zeros for a new one
+
+    def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
+        """The window is too short to show a price's trend, so its rows say nothing of a drift within the calendar."""
+        rows, inputs, counts, absence = super()._fitted_rows(series)
+        return rows, replace(inputs, price_swing=None), counts, absence
+
+    def _absence(self, rows: Rows, counts: Indices, own: Indices) -> Absence:
+        """A weekday that was closed stays so, and an absence lasts until the next sale."""
+        found, member = super()._absence(rows, counts, own), np.repeat(np.arange(len(own)), counts)
+        before, new = self.before[own], rows.slot >= self.origin
+        if not (unsold := new & (rows.units == 0)).any():
+            return found
+        sales = np.cumsum(new & ~unsold)
+        sales -= np.append(0, sales)[np.cumsum(counts) - counts][member]
+        shut = before["closed_days"][member] >> (rows.slot % WEEK) & 1 > 0
+        absent = found.rows | unsold & (shut | (sales == 0) & (before["silence"] > SURPRISE)[member])
+        return Absence(absent & (np.bincount(member, ~absent) > 0)[member], found.facts)
+
+
+def observe(new: NewPeriods, cluster: Cluster, buffer: RecordBuffer) -> WindowObservations:
+    """Each process takes an equal run of the series."""
+    fitted, schema = new.fitted, new.schema
+    with cluster.together():
+        panel = new.window(np.array_split(np.arange(len(new.source)), cluster.processes)[cluster.process], buffer)
+        before, tested = _before(new, panel.facts.index)
+        centre = np.where(before["n_obs"] > 0, before["mean_log_price"], panel.facts.mean_log_price)
+        subtotals = panel.facts.index[before["flags"] & Flag.SUBTOTAL > 0]
+        panel = replace(panel, facts=replace(panel.facts, mean_log_price=centre), subtotals=subtotals)
+        model = build_model(model_config(fitted.manifest), schema)
+        tree = build_tree(panel.series, list(model.levels))
+    observations = WindowObservations(
+        model, panel, tree, evidence=_only_tested(tested), breaks=fitted.breaks, origin=new.origin, before=before
+    )
+    return _with_what_series_share(observations, new, cluster)
+
+
+def _before(new: NewPeriods, series: Indices) -> tuple[Records, Mask]:
+    """The facts of these series in the run, and which of all series an experiment was about."""
+    fitted, tested = new.fitted, np.zeros(len(new.source), bool)
+    names = [
+        *(field.name for field in fields(SeriesFacts)),
+        "flags",
+        *(FACTS.names or ()) * bool(fitted.model.dynamics),
+    ]
+    names += ["monitor"] * bool(fitted.model.dynamics.states)
+    before = np.zeros(len(series), fitted.records(series[:0], names).dtype)
+    known = np.flatnonzero(series < fitted.series.num_rows)
+    for own in np.split(known, range(SERIES_AT_ONCE, len(known), SERIES_AT_ONCE)):
+        before[own] = fitted.records(series[own], names)
+        tested[series[own]] = new.last_rows.take(series[own], ["tested"])["tested"]
+    return before, tested
+
+
+def _only_tested(tested: Mask) -> Evidence | None:
+    """What the experiments measured is in the posterior already."""
+    return Evidence((), (), tested) if tested.any() else None
+
+
+def _with_what_series_share(observations: WindowObservations, new: NewPeriods, cluster: Cluster) -> WindowObservations:
+    """Closures, and what each row's rivals and chain charged."""
+    panel, before, model = observations.panel, observations.before, observations.model
+    facts, known = panel.facts, before["n_obs"] > 0
+    rate = np.where(known, before["total_units"] / np.maximum(before["n_obs"], 1), facts.total_units / facts.n_obs)
+    if model.dynamics:
+        usual = replace(panel, facts=replace(facts, total_units=rate * facts.n_obs))
+        closed = closures(*cluster.total(replace(observations, panel=usual).closure_totals()))
+        closed[:, : new.origin] = False  # only some of those periods' rows are here
+        observations = replace(observations, closed=closed)
+    if (old := new.fitted.rivals) is not None:
+        units = cluster.total(np.bincount(facts.index, rate, len(new.source))) if model.config.chain else None
+        own = observations.rival_prices(observations.own_chunks(), units)
+        total, count = (continued(getattr(old, name), cluster.total(getattr(own, name))) for name in ("total", "count"))
+        observations = replace(observations, rivals=replace(own, total=total, count=count))
+    if model.config.chain:
+        totals = cluster.total(observations.chain_totals())
+        observations = replace(observations, chain=totals[..., 1:] / np.maximum(totals[..., :1], 1))
+    return replace(observations, all_price_totals=cluster.total(observations.price_totals))
+
+
+def continued(old: Floats, new: Floats) -> Floats:
+    """A grid whose first axes are members and slots: as the run has it in its own slots, and then as `new`."""
+    grid = new.copy()
+    grid[:, : old.shape[1]] = 0
+    grid[: len(old), : old.shape[1]] = old
+    return grid

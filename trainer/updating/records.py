@@ -1,0 +1,197 @@
+"""Each series' record after the new periods. What they do not bear on is carried over as it is."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from trainer.array_types import Floats, Indices, Mask, Records
+from trainer.data.ingest.record_buffer import field_names
+from trainer.data.panel import SeriesFacts
+from trainer.models.absence import SURPRISE
+from trainer.models.dynamics import DISPERSION
+from trainer.models.prior import Prior
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.storage.records import FAR_PRICE, Flag, lift_restriction, set_elasticity, store_joint
+from trainer.posterior.storage.states import joint_of, path_dtype
+from trainer.updating import starting
+from trainer.updating.filtering.periods import Filter, Part
+from trainer.updating.filtering.series import Beliefs
+from trainer.updating.observations import WindowObservations
+
+SERIES_AT_ONCE = 1 << 13
+VALUES_AT_ONCE = 1 << 21  # of the series' covariances and loadings
+
+
+class Begun(NamedTuple):
+    """What the end of an update needs of a part's start."""
+
+    absence: Records | None  # as the window shows it
+    far_price: Mask
+    elasticity_variance: Floats  # given the group's factors
+
+
+@dataclass
+class RecordUpdater:
+    fitted: Fitted
+    observations: WindowObservations
+    filter: Filter
+
+    def begin(self, series: Indices) -> tuple[Part, Beliefs, Begun]:
+        """A series that has never sold starts afresh with its first sale: its zeros were those before a launch."""
+        observations, model = self.observations, self.observations.model
+        own = np.searchsorted(observations.panel.facts.index, series)
+        before, rows = observations.before[own], observations.of(series)
+        member = np.repeat(np.arange(len(series)), rows.counts)
+        known = before["n_obs"] > 0
+        fresh = ~known | (before["total_units"] == 0) & (observations.panel.facts.total_units[own] > 0)
+
+        wanted, far = rows.slot >= observations.origin, np.zeros(len(member), bool)
+        if model.given_sale:
+            wanted &= (rows.units > 0) | ~known[member]
+        if rows.log_price is not None:  # a fit can be repeated without a mistyped price, but a filter cannot unlearn it
+            low, high = (np.log(np.where(known, before[name], 1))[member] for name in ("price_min", "price_max"))
+            far = np.abs(rows.log_price - before["mean_log_price"][member]) > FAR_PRICE
+            far &= wanted & ~fresh[member] & (np.abs(rows.log_price - np.clip(rows.log_price, low, high)) > np.log(2))
+
+        scales = starting.prior_scales(self._prior, self.filter.shared, len(series))
+        beliefs = self._beliefs(series, fresh, scales)
+        monitor = before["monitor"].copy() if model.dynamics.states else np.zeros((len(series), 2))
+        part = Part(series, *scales, before["flags"] & Flag.SUBTOTAL == 0, monitor, rows.of(wanted & ~far))
+        column = model.elasticity or 0
+        begun = Begun(rows.absence, np.bincount(member, far) > 0, beliefs.own[:, column, column].copy())
+        return part, beliefs, begun
+
+    def chunks(self) -> list[Indices]:
+        """This process's series, in parts. There is at least one, even if it is empty."""
+        index, shape = self.observations.panel.facts.index, self.fitted.record_files.dtype
+        size = int(np.clip(4 * VALUES_AT_ONCE // shape.itemsize, 1, SERIES_AT_ONCE))
+        return np.split(index, range(size, len(index), size))
+
+    def end(self, at: int, begun: Begun) -> tuple[Records, Records | None]:
+        """A part's records, and the rows of its states' paths in the new periods."""
+        part, beliefs, model = self.filter.parts[at], self.filter.beliefs(at), self.observations.model
+        known = part.index < self.fitted.series.num_rows
+        records = np.zeros(len(known), self.fitted.record_files.dtype)
+        records[known] = self.fitted.records(part.index[known])
+        old = records[[name for name in field_names(records) if not records.dtype[name].shape]].copy()
+        store_joint(records, beliefs.joint)
+        records["dispersion_mean"], records["dispersion_sd"] = part.scales[:, DISPERSION], part.scale_sd[:, DISPERSION]
+        constant_units = self._add_facts(records, part.index)
+        flags = {
+            Flag.SINGLE_ROW: records["n_obs"] == 1,
+            Flag.NO_SALES: records["total_units"] == 0,
+            Flag.CONSTANT_UNITS: constant_units & (records["n_obs"] > 1) & (records["total_units"] > 0),
+            Flag.PRICES_CARRIED_FORWARD: records["carried_share"] > 0.5,
+            Flag.UNITS_OUTLIER: _has(old, Flag.UNITS_OUTLIER)
+            | np.isin(part.index, self.observations.panel.units_outliers),
+        }
+        if begun.absence is not None:
+            records["scale_mean"], records["scale_sd"] = part.scales, part.scale_sd
+            _add_absence(records, old, begun.absence, part.rows.counts)
+            flags |= {Flag.LAUNCHED: records["launched"], Flag.DORMANT: records["silence"] > SURPRISE}
+        if model.elasticity is not None:
+            flags |= self._assess_elasticity(records, old, beliefs, begun, model.elasticity)
+        for flag, applies in flags.items():
+            records["flags"] = records["flags"] & ~np.uint32(flag) | np.uint32(flag) * applies
+        if not model.dynamics.states:
+            return records, None
+        records["state_slot"], records["monitor"] = self.observations.slots - 1, part.monitor
+        records["path_rows"] = part.rows.counts
+        return records, self._path(part, beliefs)
+
+    @property
+    def _prior(self) -> Prior:
+        return self.fitted.prior
+
+    @cached_property
+    def _calendar_map(self) -> Floats:
+        return starting.calendar_map(self.fitted.model, self.observations.model, self.observations.origin)
+
+    def _beliefs(self, series: Indices, fresh: Mask, scales: tuple[Floats, Floats]) -> Beliefs:
+        """It also fills in the `scales` of series that are not fresh."""
+        observations, model, kept = self.observations, self.observations.model, series[~fresh]
+        records = self.fitted.records(kept)
+        if model.elasticity is not None and model.config.negative_elasticity:
+            lift_restriction(records, model.elasticity)
+        own = self.fitted.scales(kept)
+        scales[0][~fresh], scales[1][~fresh] = own
+        since = observations.origin - 1 - records["state_slot"] if model.dynamics.states else 0 * kept
+        group = observations.tree.group[kept]
+        stored = starting.stored_beliefs(model, group, joint_of(records), self._calendar_map, own, since)
+        if not fresh.any():
+            return stored
+        return stored.among(starting.prior_beliefs(observations, self._prior, self.filter.shared, series[fresh]), fresh)
+
+    def _add_facts(self, records: Records, series: Indices) -> Mask:
+        """Count the new rows in, and say which series still sell the same in every row."""
+        facts, rows = self.observations.panel.facts, self.observations.panel.rows.take(series)
+        own = np.searchsorted(facts.index, series)
+        member, new = np.repeat(np.arange(len(series)), facts.n_obs[own]), rows.slot >= self.observations.origin
+        known, count = records["n_obs"] > 0, records["n_obs"] + np.bincount(member[new], minlength=len(series))
+        carried = 0 if rows.carried is None else np.bincount(member[new], rows.carried[new], len(series))
+        found = {field.name: getattr(facts, field.name)[own] for field in fields(SeriesFacts)}
+        summed = {
+            "n_obs": count,
+            "first_slot": records["first_slot"],
+            "total_units": records["total_units"] + np.bincount(member[new], rows.units[new], len(series)),
+            "price_min": np.minimum(records["price_min"], found["price_min"]),
+            "price_max": np.maximum(records["price_max"], found["price_max"]),
+            "carried_share": (records["carried_share"] * records["n_obs"] + carried) / count,
+        }
+        was_constant = _has(records, Flag.CONSTANT_UNITS | Flag.SINGLE_ROW) | ~known
+        for name, values in found.items():
+            records[name] = np.where(known, summed.get(name, values), values)
+        differs = (np.diff(rows.units, prepend=0) != 0) & (np.diff(member, prepend=-1) == 0)
+        return was_constant & (np.bincount(member[differs], minlength=len(series)) == 0)
+
+    def _assess_elasticity(
+        self, records: Records, old: Records, beliefs: Beliefs, begun: Begun, column: int
+    ) -> dict[Flag, Mask]:
+        variance = records["covariance"][:, column, column].copy()
+        mean, loading = records["mean"][:, column].copy(), records["loading"][:, column].copy()
+        set_elasticity(records, self.observations.model, mean, variance, loading)
+        kept = np.clip((beliefs.own[:, column, column] + 1e-9) / (begun.elasticity_variance + 1e-9), 0, 1)
+        records["prior_share"] = np.where(old["n_obs"] > 0, old["prior_share"], 1) * kept
+        constant = records["price_max"] <= records["price_min"] * (1 + 1e-6)
+        return {
+            Flag.CONSTANT_PRICE: constant & (records["n_obs"] > 1),
+            Flag.LIKELY_CONFOUNDED: records["elasticity_lower"] > 0,
+            Flag.PRICE_OUTLIER: _has(old, Flag.PRICE_OUTLIER) | begun.far_price,
+        }
+
+    def _path(self, part: Part, beliefs: Beliefs) -> Records:
+        """The first state is what the final coefficients and effects leave of each row's eta, as it was filtered."""
+        model, rows, effects = self.observations.model, part.rows, self.filter.shared.effects
+        left = part.eta - part.states[:, 1:].sum(axis=1)
+        left -= (model.design(rows.slot, rows.columns) * beliefs.mean[part.member, : len(model.columns)]).sum(axis=1)
+        if effects is not None:
+            left -= effects.mean[beliefs.group[part.member], rows.slot]
+        path = np.empty(len(left), path_dtype(model, self.observations.panel.schema))
+        path["slot"], path["eta_sd"], path["mean"] = rows.slot, part.eta_sd, np.column_stack([left, part.states[:, 1:]])
+        return path
+
+
+def _has(records: Records, flag: Flag) -> Mask:
+    return records["flags"] & flag > 0
+
+
+def _add_absence(records: Records, old: Records, found: Records, fitted_rows: Indices) -> None:
+    """`found` is of the window alone, so a run of zeros that began before it goes on from the run's own count."""
+    fresh = (old["total_units"] == 0) & (records["total_units"] > 0) | (old["n_obs"] == 0)
+    goes_on = (old["silent_for"] > 0) & (records["total_units"] == old["total_units"])
+    span = np.where(goes_on, old["silent_for"] + records["last_slot"] - old["last_slot"], found["silent_for"])
+    silence = np.maximum(found["silence"], goes_on * old["silence"] * span / np.maximum(old["silent_for"], 1))
+    was_absent, absent = old["silence"] > SURPRISE, silence > SURPRISE
+    begins = absent & ~(was_absent & goes_on)
+    shown_after = np.maximum(span * SURPRISE / np.maximum(silence, SURPRISE), 1.0)
+    since = np.where(begins, shown_after, old["silent_for"] + 0.5)
+    records["silent_for"], records["silence"], records["recent"] = span, silence, found["recent"]
+    records["present"] += fitted_rows
+    records["absences"] += begins
+    records["returns"] += was_absent & ~goes_on
+    records["shown_after"] += begins * shown_after
+    records["exposure"] += absent * np.log((span + 0.5) / since)
+    for name in field_names(found):
+        records[name][fresh] = found[name][fresh]

@@ -145,6 +145,8 @@ def test_a_mistyped_price_is_flagged_and_not_learned(runs):
     run = runs.old.update(rows.assign(price=rows.price * 100))
     assert "price_outlier" in run.elasticities().flag[0]
     assert gaps(run, runs.old).max() < 1e-3
+    assert gaps(run.update(rows.assign(price=rows.price * 100, time_period=ORIGIN + 1)), runs.old).max() < 1e-3
+    assert "63 of the 64 series in the run's last period have no new row" in " ".join(run.summary["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -154,6 +156,7 @@ def test_a_mistyped_price_is_flagged_and_not_learned(runs):
         (weeks(ORIGIN, END).drop(columns="price"), {}, "'price'"),
         (weeks(ORIGIN, END).assign(time_period=lambda rows: rows.time_period * 10), {}, "Correct the times"),
         (weeks(ORIGIN, END).assign(store=lambda rows: rows.store + 100), {}, "No id matches"),
+        (weeks(ORIGIN, ORIGIN + 1).assign(price=lambda rows: rows.price * 100), {}, "new currency"),
         (weeks(ORIGIN, END), {"columns": trainer.Columns(covariates=["display"])}, "was fitted with"),
         (weeks(ORIGIN, END), {"reading": trainer.ReadOptions(aggregate="week")}, "data.aggregate"),
     ],

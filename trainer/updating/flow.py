@@ -35,8 +35,8 @@ from trainer.updating import monitoring, starting
 from trainer.updating.export import UpdateExporter
 from trainer.updating.filtering.periods import Filter
 from trainer.updating.markets import update_markets
-from trainer.updating.observations import continued, observe
-from trainer.updating.records import Begun, RecordUpdater
+from trainer.updating.observations import WindowObservations, continued, observe
+from trainer.updating.records import RecordUpdater
 from trainer.updating.scoring import Scored, score, time_of
 from trainer.updating.window import NewPeriods
 
@@ -58,38 +58,35 @@ def run_update(run: Run, job: Job) -> Run:
             new = _read(fitted, job, budget, stack)
         if len(set(cluster.gather(new.table.fingerprint))) > 1:
             raise InputError("The processes read different tables. Give all the same data.path and settings.")
-        with cluster.together():
-            if cluster.leads:
-                _claim(run, job, new, stack)
+        if len(new.source) < cluster.processes:
+            raise InputError(f"There are {len(new.source)} series for {cluster.processes} processes. Use fewer.")
         clock.lap("read")
 
         observations = observe(new, cluster, _buffer(budget.reading // 2, budget, stack))
+        monitoring.check_currency(observations, cluster)
+        with cluster.together():
+            if cluster.leads:
+                _claim(run, job, new, stack)
         with cluster.together():
             scored = score(new, run, observations.tree, job.seed) if cluster.leads else None
         clock.lap("prepare")
-
-        shared = starting.with_new_nodes(observations, fitted.prior, starting.with_new_values(observations, fitted))
-        filtering = Filter(observations, shared, new.origin, _buffer(budget.blocks, budget, stack), cluster.total)
-        updater = RecordUpdater(fitted, observations, filtering)
-        with cluster.together():
-            begun = _begin(updater)
-        for _ in filtering.run():
-            if cluster.any(stop.made)[0]:
-                raise PreemptedError(STOPPED)
+        updater = _learn(fitted, observations, _buffer(budget.blocks, budget, stack), cluster, stop)
         clock.lap("train")
 
         summary, warnings = _account(run, new, scored) if scored else ({}, [])
+        warnings += monitoring.row_warnings(observations, sum(of.far_price.sum() for of in updater.begun), cluster)
+        shared = updater.filter.shared
         exporter = UpdateExporter(
             job.output_dir / run_folder.STAGING,
             observations,
-            _data_summary(fitted, filtering, cluster),
-            Result(filtering.shared, iter(()), run.converged, tuple(warnings), summary),
+            _data_summary(fitted, updater.filter, cluster),
+            Result(shared, iter(()), run.converged, tuple(warnings), summary),
             **vars(job.export),
             earlier=fitted,
-            records=_records(updater, begun, stop),
+            records=_records(updater, stop),
             scores=scored.table if scored else None,
         )
-        markets = partial(update_markets, run, fitted, observations, filtering.shared, cluster=cluster)
+        markets = partial(update_markets, run, fitted, observations, shared, cluster=cluster)
         return write_run(job, exporter, markets, cluster, clock, fitted)
 
 
@@ -167,16 +164,23 @@ def _buffer(room: int, budget: Budget, stack: contextlib.ExitStack) -> RecordBuf
     return stack.enter_context(contextlib.closing(RecordBuffer(room, budget.cache_dir)))
 
 
-def _begin(updater: RecordUpdater) -> list[Begun]:
-    found = []
-    for part, beliefs, begun in in_order(updater.begin, updater.chunks()):
-        updater.filter.add(part, beliefs)
-        found.append(begun)
-    return found
+def _learn(
+    fitted: Fitted, observations: WindowObservations, buffer: RecordBuffer, cluster: Cluster, stop: StopRequest
+) -> RecordUpdater:
+    shared = starting.with_new_nodes(observations, fitted.prior, starting.with_new_values(observations, fitted))
+    updater = RecordUpdater(
+        fitted, observations, Filter(observations, shared, observations.origin, buffer, cluster.total)
+    )
+    with cluster.together():
+        updater.begin()
+    for _ in updater.filter.run():
+        if cluster.any(stop.made)[0]:
+            raise PreemptedError(STOPPED)
+    return updater
 
 
-def _records(updater: RecordUpdater, begun: list[Begun], stop: StopRequest) -> Iterator[WithPaths]:
-    for records in in_order(lambda at: updater.end(at, begun[at]), range(len(begun))):
+def _records(updater: RecordUpdater, stop: StopRequest) -> Iterator[WithPaths]:
+    for records in in_order(updater.end, range(len(updater.begun))):
         if stop.made:
             raise PreemptedError(STOPPED)
         yield records

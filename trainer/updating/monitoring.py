@@ -8,7 +8,11 @@ from scipy.special import ndtr, stdtrit
 
 from trainer.array_types import Floats
 from trainer.data.ingest.scan import ALREADY_FITTED
+from trainer.data.limits import MAX_PERIODS
 from trainer.errors import InputError
+from trainer.models.pricing.break_search import HUGE, find_rescalings
+from trainer.runtime.machines.cluster import Cluster
+from trainer.updating.observations import WindowObservations
 from trainer.updating.scoring import time_of
 from trainer.updating.window import NewPeriods
 
@@ -26,6 +30,10 @@ def table_warnings(new: NewPeriods) -> Iterator[str]:
             f"{count:,} rows are of {last} or before, which the run already has, and were left out. If they correct "
             "earlier ones, update the run from before them, or fit again."
         )
+    if calendar.length > MAX_PERIODS:
+        raise InputError(
+            f"The run would have over {MAX_PERIODS:,} periods. Correct the times, or fit the latest alone."
+        )
     slots = np.arange(new.origin, calendar.length)
     skipped = slots[~new.with_rows[slots] & calendar.is_open(slots)]
     if len(skipped) > max(new.origin, len(slots) - len(skipped)):
@@ -41,6 +49,39 @@ def table_warnings(new: NewPeriods) -> Iterator[str]:
         )
     for name, count in new.moved().items():
         yield f"{count:,} series have another {name!r} than in the run. They keep the run's until the next full fit."
+
+
+def check_currency(observations: WindowObservations, cluster: Cluster) -> None:
+    """A fit restates its earlier prices in a new currency, and an update has none to restate."""
+    calendar = observations.panel.schema.calendar
+    if calendar is None or observations.model.elasticity is None:
+        return
+    found = find_rescalings(observations.panel, cluster.gather)
+    if len((new := found.of(found.slot >= observations.origin)).slot):
+        raise InputError(
+            f"In {time_of(calendar, new.slot[0])} most prices are {np.exp(new.size[0]):.3g} times what they were, and "
+            "sales did not answer, as with a new currency or unit. Convert them to the run's, or fit the whole table."
+        )
+
+
+def row_warnings(observations: WindowObservations, far_prices: int, cluster: Cluster) -> list[str]:
+    """Of series that lack rows, or that had some left out. `far_prices` counts the latter in this process."""
+    before, facts = observations.before, observations.panel.facts
+    was_there = (before["n_obs"] > 0) & (before["last_slot"] == observations.origin - 1)
+    missing = was_there & (facts.last_slot < observations.origin)
+    expected, lacking, far = cluster.total(np.array([was_there.sum(), missing.sum(), far_prices]))
+    warnings = []
+    if 2 * lacking > expected and not observations.model.given_sale:
+        warnings.append(
+            f"{lacking:,} of the {expected:,} series in the run's last period have no new row. If the table was cut "
+            "short, update the earlier run again with all of it."
+        )
+    if far:
+        warnings.append(
+            f"{far:,} series have a new price over {np.exp(HUGE):.2g} times above or below all their earlier ones. "
+            "Those rows were not learned from. If such a price is right and lasts, as with a new pack, fit again."
+        )
+    return warnings
 
 
 def score_warnings(history: list[dict[str, Any]], days: float | None) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Each series' record after the new periods. What they do not bear on is carried over as it is."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,27 +8,29 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.ingest.record_buffer import field_names
-from trainer.data.panel import SeriesFacts
 from trainer.models.absence import SURPRISE
 from trainer.models.dynamics import DISPERSION
+from trainer.models.pricing.break_search import HUGE
 from trainer.models.prior import Prior
+from trainer.parallel import in_order
+from trainer.posterior.export import WithPaths
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.storage.records import FAR_PRICE, Flag, lift_restriction, set_elasticity, store_joint
+from trainer.posterior.storage.records import Flag, lift_restriction, set_elasticity, store_joint
 from trainer.posterior.storage.states import joint_of, path_dtype
 from trainer.updating import starting
 from trainer.updating.filtering.periods import Filter, Part
 from trainer.updating.filtering.series import Beliefs
 from trainer.updating.observations import WindowObservations
+from trainer.updating.window import SERIES_AT_ONCE
 
-SERIES_AT_ONCE = 1 << 13
-VALUES_AT_ONCE = 1 << 21  # of the series' covariances and loadings
+BYTES_AT_ONCE = 1 << 23  # of records
 
 
 class Begun(NamedTuple):
     """What the end of an update needs of a part's start."""
 
     absence: Records | None  # as the window shows it
-    far_price: Mask
+    far_price: Mask  # a row was left out for its price
     elasticity_variance: Floats  # given the group's factors
 
 
@@ -37,8 +39,17 @@ class RecordUpdater:
     fitted: Fitted
     observations: WindowObservations
     filter: Filter
+    begun: list[Begun] = field(default_factory=list)  # for each of the filter's parts
 
-    def begin(self, series: Indices) -> tuple[Part, Beliefs, Begun]:
+    def begin(self) -> None:
+        """Hand this process's series to the filter, in parts."""
+        index = self.observations.panel.facts.index
+        size = int(np.clip(BYTES_AT_ONCE // self.fitted.record_files.dtype.itemsize, 1, SERIES_AT_ONCE))
+        for part, beliefs, begun in in_order(self._begin, np.split(index, range(size, len(index), size))):
+            self.filter.add(part, beliefs)
+            self.begun.append(begun)
+
+    def _begin(self, series: Indices) -> tuple[Part, Beliefs, Begun]:
         """A series that has never sold starts afresh with its first sale: its zeros were those before a launch."""
         observations, model = self.observations, self.observations.model
         own = np.searchsorted(observations.panel.facts.index, series)
@@ -52,8 +63,7 @@ class RecordUpdater:
             wanted &= (rows.units > 0) | ~known[member]
         if rows.log_price is not None:  # a fit can be repeated without a mistyped price, but a filter cannot unlearn it
             low, high = (np.log(np.where(known, before[name], 1))[member] for name in ("price_min", "price_max"))
-            far = np.abs(rows.log_price - before["mean_log_price"][member]) > FAR_PRICE
-            far &= wanted & ~fresh[member] & (np.abs(rows.log_price - np.clip(rows.log_price, low, high)) > np.log(2))
+            far = wanted & ~fresh[member] & (np.abs(rows.log_price - np.clip(rows.log_price, low, high)) > HUGE)
 
         scales = starting.prior_scales(self._prior, self.filter.shared, len(series))
         beliefs = self._beliefs(series, fresh, scales)
@@ -63,16 +73,10 @@ class RecordUpdater:
         begun = Begun(rows.absence, np.bincount(member, far) > 0, beliefs.own[:, column, column].copy())
         return part, beliefs, begun
 
-    def chunks(self) -> list[Indices]:
-        """This process's series, in parts. There is at least one, even if it is empty."""
-        index, shape = self.observations.panel.facts.index, self.fitted.record_files.dtype
-        size = int(np.clip(4 * VALUES_AT_ONCE // shape.itemsize, 1, SERIES_AT_ONCE))
-        return np.split(index, range(size, len(index), size))
-
-    def end(self, at: int, begun: Begun) -> tuple[Records, Records | None]:
+    def end(self, at: int) -> WithPaths:
         """A part's records, and the rows of its states' paths in the new periods."""
         part, beliefs, model = self.filter.parts[at], self.filter.beliefs(at), self.observations.model
-        known = part.index < self.fitted.series.num_rows
+        begun, known = self.begun[at], part.index < self.fitted.series.num_rows
         records = np.zeros(len(known), self.fitted.record_files.dtype)
         records[known] = self.fitted.records(part.index[known])
         old = records[[name for name in field_names(records) if not records.dtype[name].shape]].copy()
@@ -131,7 +135,7 @@ class RecordUpdater:
         member, new = np.repeat(np.arange(len(series)), facts.n_obs[own]), rows.slot >= self.observations.origin
         known, count = records["n_obs"] > 0, records["n_obs"] + np.bincount(member[new], minlength=len(series))
         carried = 0 if rows.carried is None else np.bincount(member[new], rows.carried[new], len(series))
-        found = {field.name: getattr(facts, field.name)[own] for field in fields(SeriesFacts)}
+        found = {name: values[own] for name, values in vars(facts).items()}
         summed = {
             "n_obs": count,
             "first_slot": records["first_slot"],
@@ -154,6 +158,8 @@ class RecordUpdater:
         set_elasticity(records, self.observations.model, mean, variance, loading)
         kept = np.clip((beliefs.own[:, column, column] + 1e-9) / (begun.elasticity_variance + 1e-9), 0, 1)
         records["prior_share"] = np.where(old["n_obs"] > 0, old["prior_share"], 1) * kept
+        for name in ("price_min", "price_max"):  # so that a far price is still far next time
+            records[name] = np.where(begun.far_price, old[name], records[name])
         constant = records["price_max"] <= records["price_min"] * (1 + 1e-6)
         return {
             Flag.CONSTANT_PRICE: constant & (records["n_obs"] > 1),

@@ -21,7 +21,7 @@ CLEARANCE_DAYS, GONE_DAYS = 182, 28  # markdowns come within so long of the end,
 
 def find_breaks(panel: Panel, gather: Gather) -> Breaks:
     """Every process gets the same."""
-    rescalings = _rescalings(panel, gather)
+    rescalings = find_rescalings(panel, gather)
     panel, calendar = restated(panel, rescalings), panel.schema.calendar
     assert calendar is not None
     steps, markdowns = [], []
@@ -49,7 +49,7 @@ def rescaling_warnings(breaks: Breaks, calendar: Calendar) -> list[str]:
     ]
 
 
-def _rescalings(panel: Panel, gather: Gather) -> Breaks:
+def find_rescalings(panel: Panel, gather: Gather) -> Breaks:
     """Periods in which most prices take a large, lasting step one way, while sales stay as they were."""
     assert panel.schema.calendar is not None
     facts, slots, found = panel.facts, panel.schema.calendar.length, [np.zeros((3, 0))]

@@ -52,8 +52,9 @@ class RecordFiles:
 
     def __init__(self, folder: Path, prefix: str) -> None:
         self._paths = [path for path in sorted(folder.iterdir()) if path.name.startswith(prefix)]
-        indices = [np.concatenate([part["index"].copy() for part in read_records(path)]) for path in self._paths]
-        self.dtype = np.load(self._paths[0], mmap_mode="r").dtype
+        mapped = [np.load(path, mmap_mode="r") for path in self._paths]
+        self.dtype, self._offsets = mapped[0].dtype, [part.offset for part in mapped]
+        indices = [np.arange(len(mapped[0]))] if len(self._paths) == 1 else list(map(_index_of, self._paths))
         self.part, self._row = np.zeros((2, sum(map(len, indices))), np.int32)
         for at, index in enumerate(indices):
             self.part[index], self._row[index] = at, np.arange(len(index))
@@ -63,9 +64,17 @@ class RecordFiles:
         part, row = self.part[series], self._row[series]
         found = np.empty(len(part), self.dtype if names is None else [(name, self.dtype[name]) for name in names])
         for at in np.unique(part):
-            records = np.load(self._paths[at], mmap_mode="r")
-            found[part == at] = (records if names is None else records[names])[row[part == at]]
+            records, own = np.asarray(np.memmap(self._paths[at], self.dtype, "r", self._offsets[at])), part == at
+            if names is None:  # as bytes, which NumPy copies far faster than field by field
+                whole = f"V{self.dtype.itemsize}"
+                found.view(whole)[own] = records.view(whole)[row[own]]
+            for name in names or ():
+                found[name][own] = records[name][row[own]]
         return found
+
+
+def _index_of(path: Path) -> Indices:
+    return np.concatenate([part["index"].copy() for part in read_records(path)])
 
 
 def write_arrays(path: Path, value: Any) -> None:

@@ -12,9 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.dataset as ds
 
 import trainer
 from scripts.measure import TRAINER, check, main, needs_data, timed
+from trainer.simulation.scenarios import Catalogue
 
 BREAKFAST = trainer.Columns(
     series=["store", "upc"],
@@ -120,19 +122,9 @@ def kills(work: Path, _: Path | None) -> None:
 
 def _catalogue(folder: Path, series: int, weeks: int) -> dict[str, list[str]]:
     """The commands that fit so many simulated weeks and add one more."""
-    import pyarrow.dataset as ds
-
-    timed(
-        *TRAINER,
-        "simulate",
-        "scenario=catalogue",
-        f"scenario.products={series}",
-        f"scenario.periods={weeks + 1}",
-        f"output_dir={folder}",
-    )
+    trainer.simulate(Catalogue(products=series, periods=weeks + 1, min_units=0), output_dir=folder)
     sales = ds.dataset(folder / "sales.parquet")
-    last = max(pd.Series(batch["time_period"]).max() for batch in sales.to_batches(columns=["time_period"]))
-    for name, rows in {"past": ds.field("time_period") < last, "new": ds.field("time_period") == last}.items():
+    for name, rows in {"past": ds.field("time_period") < weeks, "new": ds.field("time_period") == weeks}.items():
         ds.write_dataset(sales.scanner(filter=rows), folder / name, format="parquet", min_rows_per_group=1 << 17)
     return {
         "fit": [*TRAINER, "fit", f"data.path={folder}/past", f"output_dir={folder}/run"],

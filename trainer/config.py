@@ -102,6 +102,7 @@ class ModelConfig:
     promotions: bool | None = setting(None, "tell cuts from lasting changes; on wherever the prices show short cuts")
     chain: list[str] | None = setting(None, "the ids of a product whose stores share its price; found by default")
     elasticity_drift: bool | None = setting(None, "let elasticities change over time; on by default")
+    seasons: bool | None = setting(None, "each series' own season and off season; on wherever the years agree")
 
 
 @documented

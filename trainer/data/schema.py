@@ -36,6 +36,8 @@ class Survey:
     warnings: list[str]
     jumps: list[str] = field(default_factory=list)  # the terms that the table's large steps in price call for
     contested: list[str] = field(default_factory=list)  # covariates, such as a display, that may draw on rivals
+    closing: dict[str, list[int]] = field(default_factory=dict)  # the codes of covariates at which nothing sells
+    constant: dict[str, float] = field(default_factory=dict)  # the one encoded value of those that never vary
 
 
 @dataclass(frozen=True)

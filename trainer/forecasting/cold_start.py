@@ -191,6 +191,10 @@ def _observe(anchors: Anchors, panel: Panel, anchor: Indices, is_new: Mask) -> t
         rows=_ShiftedRows(panel.rows, first),
     )
     observations = Observations(replace(model, terms=tuple(_shifted(term, first) for term in model.terms)), panel, tree)
+    if fitted.seasons is not None:
+        observations = replace(
+            observations, seasons=fitted.seasons.of_others(panel.series, fitted.series, fitted.schema)
+        )
     if model.config.chain:
         group = anchors.group(anchor[np.unique(tree.group, return_index=True)[1]])
         observations = replace(observations, chain=recorded_means(fitted, *np.meshgrid(group, slots, indexing="ij")))

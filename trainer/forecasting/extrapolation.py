@@ -26,8 +26,14 @@ class Extrapolations:
     def add(self, requests: Requests, relative_log_price: Floats) -> None:
         self._levels += requests.unseen_levels
         odd = {"a price many times above or below its series' usual one": np.abs(relative_log_price) > FAR_PRICE}
+        survey = self._schema.survey
+        constant, closing = (survey.constant, survey.closing) if survey else ({}, {})
         for covariate, values in zip(self._schema.covariates, requests.covariates.T, strict=True):
-            if covariate.is_flag:
+            if covariate.name in constant:
+                effect = "the shop counts as closed" if covariate.name in closing else "it has no effect"
+                what = f"a new value of {covariate.name!r}, which never varied in the fit, so {effect}"
+                odd[what] = ~np.isclose(values, constant[covariate.name])
+            elif covariate.is_flag:
                 odd[f"{covariate.name!r} outside 0 to 1, though it was fitted as a flag"] = (values < 0) | (values > 1)
             elif covariate.levels is None:
                 odd[f"{covariate.name!r} far from its usual values"] = np.abs(values) > FAR_COVARIATE

@@ -23,6 +23,7 @@ from trainer.forecasting.predictor import Predictor
 from trainer.forecasting.quantile_columns import QUANTILES
 from trainer.forecasting.rival_prices import AskedChains, AskedPrices, Markets, Sums
 from trainer.forecasting.series_lookup import BASES, SeriesLookup
+from trainer.models.closing_flags import as_fitted, closed_rows
 from trainer.models.dynamics import DISPERSION
 from trainer.models.likelihoods.quantiles import Levels, Mixture, Uncertain
 from trainer.models.pricing.promotions import Cuts
@@ -153,6 +154,7 @@ class Forecaster:
     def _time_on_sale(self, requests: Requests) -> Floats:
         calendar = self.fitted.schema.calendar
         lengths = np.ones(len(requests.slot)) if calendar is None else calendar.lengths(requests.slot)
+        lengths = lengths * ~closed_rows(self.fitted.schema, requests.covariates)
         return lengths if requests.availability is None else lengths * requests.availability
 
     def _prices(self, requests: Requests, member: Indices, facts: dict[str, Floats]) -> tuple[Floats, Floats]:
@@ -188,7 +190,9 @@ class Forecaster:
             own_cuts = cuts and Cuts._make(part[rows] for part in cuts)
             log_price, usual = self._prices(requests, member, facts)
             jumps = None if self.fitted.breaks is None else self.fitted.breaks.columns(member, requests.slot)
-            inputs = Inputs(requests.slot, log_price, usual, requests.covariates, cuts=own_cuts, jumps=jumps)
+            covariates = as_fitted(self.fitted.schema, requests.covariates)
+            season = self.lookup.season(requests.keys, member, requests.slot)
+            inputs = Inputs(requests.slot, log_price, usual, covariates, cuts=own_cuts, jumps=jumps, season=season)
             yield requests, member, facts, inputs
 
     def _other_prices(

@@ -13,6 +13,7 @@ from scipy.special import expit, exprel
 from trainer.array_types import Floats, Indices, Records
 from trainer.models.absence import FACTS, SURPRISE, WEEK
 from trainer.posterior.fitted import Fitted
+from trainer.posterior.silence import until_the_end
 
 HISTORY = np.dtype([*FACTS.descr, ("last_slot", "<i4")])
 PRIOR_RETURNS, PRIOR_EXPOSURE = 0.5, 1.0  # before any is seen, an absence outlasts four times its length half the time
@@ -25,7 +26,10 @@ class Presence:
 
     @cached_property
     def histories(self) -> Records:
-        return self.fitted.records(np.arange(self.fitted.series.num_rows), list(HISTORY.names or ()))
+        fitted, names = self.fitted, list(HISTORY.names or ())
+        assert fitted.schema.calendar is not None
+        records = fitted.records(np.arange(fitted.series.num_rows), [*names, "index", "first_slot", "n_obs"])
+        return until_the_end(records, fitted.schema.calendar, fitted.seasons)[names].astype(HISTORY)
 
     def of_new(self, group: Indices) -> Records:
         """A new series is on sale whenever it is asked about, but for the days on which most of its group is not."""

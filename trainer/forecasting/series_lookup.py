@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from trainer.array_types import Floats, Indices
+from trainer.data.arrow import from_numpy
 from trainer.data.ids import KeyIndex
 from trainer.forecasting.new_series import Anchors, ColdStarted
 from trainer.forecasting.predictor import Coefficients, Predictor
@@ -68,7 +69,23 @@ class SeriesLookup:
         groups = [self.fitted.tree.group[own], self.cold.coefficients.group[cold] if self.cold else cold]
         groups.append(self.anchors.group(unseen))
         histories = [self.presence.histories[own], started, self.presence.of_new(groups[-1])]
-        return self.presence.chance_absent(np.concatenate(histories)[at], np.concatenate(groups)[at], slot)
+        chance = self.presence.chance_absent(np.concatenate(histories)[at], np.concatenate(groups)[at], slot)
+        seasons, calendar, known = self.fitted.seasons, self.fitted.schema.calendar, self.fitted.series.num_rows
+        if seasons is None or calendar is None:
+            return chance
+        off = seasons.off_share(calendar, member % known, slot) * (member < known)
+        return np.where(off > 0, 1 - (1 - chance) * (1 - off), chance)
+
+    def season(self, keys: pa.Table, member: Indices, slot: Indices) -> Floats | None:
+        """Each row's seasonal profile. A series that the run has not seen has that of its groups."""
+        fitted, seasons, calendar = self.fitted, self.fitted.seasons, self.fitted.schema.calendar
+        if seasons is None or calendar is None:
+            return None
+        column = seasons.column(calendar, member % fitted.series.num_rows, slot)
+        if len(new := np.flatnonzero(member >= fitted.series.num_rows)):
+            borrowed = seasons.of_others(keys.take(from_numpy(new)), fitted.series, fitted.schema)
+            column[new] = borrowed.column(calendar, np.arange(len(new)), slot[new])
+        return column
 
     @cached_property
     def presence(self) -> Presence:

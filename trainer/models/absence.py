@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask, Records
+from trainer.data.panel import Rows
 
 SURPRISE = 10.0  # demand alone gives such zeros once in 22,000 tries
 SIZE = 2.0  # of the negative binomial that judges a zero; real sales are seldom noisier, so absence is not overcalled
@@ -17,6 +18,8 @@ NEIGHBOURS = 13  # rows on each side of a run, whose lower mean is taken for the
 STEEP_ELASTICITY = 3.0  # zeros at a raised price are demand if an elasticity this steep explains them
 PRIOR_SALES = 20  # a series with fewer sales than this is judged more by its rate than by its own record of zeros
 CLOSED_SHARE = 0.85  # of the weeks: a closed weekday may have a few special openings
+# A row may be missing because its data are late, so a week without rows is no more surprising than this.
+MISSING_WEEK = 2.5
 WEEK = 7
 RECENT = 26
 
@@ -50,6 +53,10 @@ class Sales(NamedTuple):
     def member(self) -> Indices:
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
+    def of(self, rows: Mask) -> "Sales":
+        counts = np.bincount(self.member[rows], minlength=len(self.counts))
+        return Sales(counts, *(None if field is None else field[rows] for field in self[1:]))  # type: ignore[arg-type]
+
 
 @dataclass(frozen=True)
 class Absence:
@@ -61,6 +68,17 @@ def surprise_of(rate: Floats) -> Floats:
     return SIZE * np.log1p(rate / SIZE)
 
 
+def exposure_of(rows: Rows) -> Floats:
+    exposure = np.ones_like(rows.units) if rows.availability is None else np.minimum(rows.availability, 1)
+    return exposure if rows.stockout is None else exposure * ~rows.stockout
+
+
+def surprise_of_gap(rows: Floats | Indices, periods: Floats | Indices, days: float | None) -> Floats:
+    """Of each period without a row, in a series that has so many rows in so many periods."""
+    missing = (np.maximum(periods - rows, 0) + 0.5) / (periods + 1)
+    return np.minimum(-np.log(missing), MISSING_WEEK * min(days or WEEK, WEEK) / WEEK)
+
+
 def is_recent(counts: Indices, slot: Indices, last_slot: Indices) -> Mask:
     return slot > np.repeat(last_slot, counts) - RECENT
 
@@ -70,22 +88,17 @@ def closures(sold: Floats, surprise: Floats) -> Mask:
     return (sold == 0) & ((surprise > SURPRISE) | ((sold.sum(axis=0) == 0) & (surprise.sum(axis=0) > SURPRISE)))
 
 
-def find_absence(sales: Sales, closed: Mask, everywhere: Mask, weekly: bool) -> Absence:
-    """`closed` marks the rows in a closure, `everywhere` in one of all groups. `weekly`: periods may be days."""
+def find_absence(sales: Sales, closed: Mask, everywhere: Mask, shut: Mask, weekly: bool) -> Absence:
+    """`closed` marks the rows in a closure, and `everywhere` those in one of all groups. `weekly`: periods may be days.
+
+    Rows that are `shut`, by a flag or by the season, are left out and say nothing of the others.
+    """
     facts, member = np.zeros(len(sales.counts), FACTS), sales.member
-    absent = closed.copy()
-    if not sales.units.all():
-        shut = everywhere | (_closed_weekdays(sales, member, closed, facts) if weekly else False)
-        if (closed & ~shut).any():  # a group that goes on selling nothing is more likely a product that has gone
-            rest = np.flatnonzero(~shut)
-            pairs = (sales.units[rest[1:]] + sales.units[rest[:-1]] == 0) & (np.diff(member[rest]) == 0)
-            shut[rest] = closed[rest] & ~np.append(pairs, False) & ~np.append(False, pairs)
-        absent |= shut
-        open_rows = np.flatnonzero(~shut) if shut.any() else slice(None)
-        price = None if sales.log_price is None else sales.log_price[open_rows]
-        counts = np.bincount(member[open_rows], minlength=len(facts))
-        absent[open_rows] |= _runs(
-            Sales(counts, sales.slot[open_rows], sales.units[open_rows], price, sales.exposure[open_rows]), facts
+    absent = shut | closed
+    if not sales.units.all() or absent.any():
+        rest = ~shut if shut.any() else slice(None)
+        absent[rest] |= _unexplained(
+            sales.of(~shut) if shut.any() else sales, closed[rest], everywhere[rest], weekly, facts
         )
         absent &= (np.bincount(member, ~absent) > 0)[member]  # every series keeps a row
     facts["present"] = sales.counts - np.bincount(member[absent], minlength=len(facts))
@@ -93,6 +106,35 @@ def find_absence(sales: Sales, closed: Mask, everywhere: Mask, weekly: bool) -> 
         member, ~absent & is_recent(sales.counts, sales.slot, sales.slot[np.cumsum(sales.counts) - 1]), len(facts)
     )
     return Absence(absent, facts)
+
+
+def count_gaps(sales: Sales, days: float | None, counted: Mask, facts: Records) -> None:
+    """Add the long runs of missing rows to the absences that ended, in the series that are `counted`.
+
+    They show how long an absence lasts, but not how often a series leaves: rows are often missing for other reasons.
+    """
+    ends, missing = np.cumsum(sales.counts), np.diff(sales.slot) - 1
+    missing[ends[:-1] - 1] = 0
+    if not len(gaps := np.flatnonzero(missing > 0)):
+        return
+    owner, length = np.searchsorted(ends, gaps, "right"), missing[gaps]
+    each = surprise_of_gap(sales.counts, sales.slot[ends - 1] - sales.slot[ends - sales.counts] + 1, days)[owner]
+    absent = counted[owner] & (length * each > SURPRISE)
+    facts["returns"] += np.bincount(owner, absent, len(facts))
+    facts["exposure"] += np.bincount(owner, absent * np.log((length + 0.5) * each / SURPRISE), len(facts))
+
+
+def _unexplained(sales: Sales, closed: Mask, everywhere: Mask, weekly: bool, facts: Records) -> Mask:
+    member = sales.member
+    shut = everywhere | (_closed_weekdays(sales, member, closed, facts) if weekly else False)
+    if (closed & ~shut).any():  # a group that goes on selling nothing is more likely a product that has gone
+        rest = np.flatnonzero(~shut)
+        pairs = (sales.units[rest[1:]] + sales.units[rest[:-1]] == 0) & (np.diff(member[rest]) == 0)
+        shut[rest] = closed[rest] & ~np.append(pairs, False) & ~np.append(False, pairs)
+    if not shut.any():
+        return _runs(sales, facts)
+    shut[~shut] = _runs(sales.of(~shut), facts)
+    return shut
 
 
 def _closed_weekdays(sales: Sales, member: Indices, closed: Mask, facts: Records) -> Mask:

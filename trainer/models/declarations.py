@@ -16,6 +16,7 @@ from trainer.models.terms import price
 from trainer.models.terms.base import Spread, Term, common, pooled, unpooled
 from trainer.models.terms.covariates import covariate
 from trainer.models.terms.level import baseline, random_walk, trend
+from trainer.models.terms.seasons import season
 
 MAX_COLUMNS = 600
 ELASTICITY_PRIOR = {"elasticity_mean": -2.0, "elasticity_sd": 1.0}  # at the top; `options` has its spreads
@@ -59,6 +60,7 @@ def local_level(config: ModelConfig, schema: Schema) -> Model:
         elasticity_sd=10.0,
         weekday=days is not None and days <= 1,
         yearly=days is not None,
+        seasons=False,
     )
     return _sales_model(config, schema)
 
@@ -140,6 +142,7 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
         )
     if schema.survey and schema.survey.jumps:
         terms += [term for term in price.jumps(terms[1].spreads) if term.name in schema.survey.jumps]
+    terms += [season(depth)] if config.seasons else []
     states = [dynamics.shocks()] if config.shocks else []
     if config.level and config.level_every is not None:
         terms.append(random_walk(schema.calendar, config.level_every, depth))

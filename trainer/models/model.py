@@ -19,6 +19,7 @@ from trainer.models.likelihoods.truncation import GivenSale
 from trainer.models.subjects import SALES, Subject
 from trainer.models.terms.base import NO_SPREAD, Inputs, Spread, Term
 from trainer.models.terms.price import CROSS_ELASTICITY, CROSS_GAP, ELASTICITY, PROMOTION, local_name
+from trainer.models.terms.seasons import SEASON
 
 TREND_WAVES = 16
 
@@ -121,7 +122,7 @@ class Model:
     def planned_columns(self) -> int:
         """How many columns by row come before those that tell a store from its chain, or the past from the future."""
         planned = (t for t in self.terms if t.by_row and t.distance_of is None and t.part_of != ELASTICITY)
-        return sum(len(term.columns) for term in planned)
+        return sum(len(term.columns) for term in planned if term.name != SEASON)
 
     def fill_distances(self, row_columns: Floats, chain: Floats) -> None:
         """`chain` holds the chain's mean of the measured columns in each row, or NaN where that is not known."""

@@ -11,7 +11,8 @@ from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.calendar import Calendar
 from trainer.data.hierarchy import Tree, build_tree
 from trainer.data.panel import Panel, Rows
-from trainer.models.absence import FACTS, Absence, Sales, find_absence, surprise_of
+from trainer.models.absence import FACTS, Absence, Sales, count_gaps, exposure_of, find_absence, surprise_of
+from trainer.models.closing_flags import closed_rows
 from trainer.models.crossing import Crossing
 from trainer.models.evidence import Evidence
 from trainer.models.experiments import Tested
@@ -21,6 +22,7 @@ from trainer.models.pricing.first_stage import FirstStage, Priced
 from trainer.models.pricing.promotions import cuts_of, dip_periods, regular_prices, window_of
 from trainer.models.pricing.rivals import RivalPrices, count_values, own_values, sales_weights
 from trainer.models.prior import build_prior
+from trainer.models.seasons.profiles import Seasons
 from trainer.models.terms.base import Inputs
 from trainer.models.terms.price import CONTROL
 from trainer.parallel import in_order
@@ -70,6 +72,7 @@ class Observations:
     experiments: Tested | None = None  # `evidence` holds those of series
     breaks: Breaks | None = None  # the panel's prices are already spliced
     chain: Floats | None = None  # group x slot x column: the means that `Model.fill_distances` takes
+    seasons: Seasons | None = None
 
     @property
     def slots(self) -> int:
@@ -114,10 +117,11 @@ class Observations:
 
     def fitted_rows(self, series: Indices) -> Rows:
         """As `read`, less the rows that a fit leaves out."""
-        return self._fitted_rows(series)[0]
+        return self._present(self.read(series), series)[0]
 
-    def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
-        facts, rows = self.panel.facts, self.read(series)
+    def _present(self, rows: Rows, series: Indices) -> tuple[Rows, Indices, Records | None]:
+        """The rows that are fitted, their number for each series, and its `absence.FACTS`."""
+        facts = self.panel.facts
         own = np.searchsorted(facts.index, series)
         counts, absence = facts.n_obs[own], None
         if self.model.dynamics:
@@ -128,7 +132,13 @@ class Observations:
             if dropped.any():
                 counts = np.add.reduceat(~dropped, np.cumsum(counts) - counts, dtype=counts.dtype)
                 rows = rows.of(~dropped)
-        inputs = self._own_inputs(rows, own, counts)
+        return rows, counts, absence
+
+    def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
+        rows, counts, absence = self._present(self.read(series), series)
+        inputs = self._own_inputs(rows, np.searchsorted(self.panel.facts.index, series), counts)
+        if self.seasons is not None and (calendar := self.panel.schema.calendar):
+            inputs = replace(inputs, season=self.seasons.column(calendar, rows.series, rows.slot))
         if self.rivals is not None and rows.log_price is not None:
             values = own_values(inputs, self.panel.schema)
             inputs = replace(inputs, rivals=self.rivals.index(rows.series, rows.slot, values))
@@ -153,7 +163,7 @@ class Observations:
         design = self.model.design(rows.slot, self.model.row_columns(inputs))
         others = np.array([not name.startswith(CONTROL) for name in self.model.columns]) & self.model.shown
         others[self.model.elasticity] = False
-        log_units = np.log(rows.units / self._item + 0.5)
+        log_units = np.log(rows.units / self.item + 0.5)
         return Priced(counts, rows.slot, rows.instruments, rows.log_price, log_units, design[:, others])
 
     @cached_property
@@ -179,25 +189,46 @@ class Observations:
                 self.closed[self.tree.group[rows.series], rows.slot],
                 np.asarray(self.closed.all(axis=0))[rows.slot],
             )
-        sales = Sales(counts, rows.slot, rows.units / self._item, rows.log_price, _exposure(rows))
-        return find_absence(sales, closed, everywhere, weekly=calendar.days in (None, 1))
+        sales = Sales(counts, rows.slot, rows.units / self.item, rows.log_price, exposure_of(rows))
+        shut = closed_rows(self.panel.schema, rows.covariates)
+        if self.seasons is not None:
+            shut |= (rows.units == 0) & (self.seasons.off_share(calendar, rows.series, rows.slot) > 0)
+        found = find_absence(sales, closed, everywhere, shut, weekly=calendar.days in (None, 1))
+        counted = np.ones(len(counts), bool)
+        if self.seasons is not None:
+            counted = ~self.seasons.have_off_season(rows.series[np.cumsum(counts) - 1])
+        count_gaps(sales, calendar.days, counted, found.facts)
+        return found
 
     @property
-    def _item(self) -> np.float32:
+    def item(self) -> np.float32:
         """Weights and volumes have no unit to count in, so a tenth of the typical sale stands for one."""
         return np.float32(self.model.unit / 10 if self.model.likelihood.scale_free else 1)
 
-    def closure_totals(self) -> Floats:
-        """For each group and slot, this process's rows with a sale and the surprise of its zeros."""
-        facts, totals = self.panel.facts, np.zeros((2, (self.tree.group.max() + 1) * self.slots), np.float32)
+    def shared_totals(self) -> tuple[Floats, Floats]:
+        """Two sums over this process's rows.
+
+        For each group and slot, the rows with a sale and the surprise of the zeros. And the two whose ratio is the
+        change of log price over the calendar, along a line that all series share.
+        """
+        facts, closures = self.panel.facts, np.zeros((2, (self.tree.group.max() + 1) * self.slots), np.float32)
+        drift = np.zeros(2)
         for series in self.own_chunks():
-            rows, own = self.panel.rows.take(series), np.searchsorted(facts.index, series)
-            counts, zero = facts.n_obs[own], rows.units == 0
-            rate = np.repeat(facts.total_units[own] / counts / self._item, counts)[zero] * _exposure(rows)[zero]
-            surprise = np.zeros(len(zero))
-            surprise[zero] = surprise_of(rate)
-            add_by_slot(totals, self.tree.group[rows.series], rows.slot, self.slots, (~zero, surprise))
-        return totals.reshape(2, -1, self.slots)
+            rows = self.panel.rows.take(series)
+            counts = facts.n_obs[np.searchsorted(facts.index, series)]
+            values = (rows.units > 0, self.surprises(rows))
+            add_by_slot(closures, self.tree.group[rows.series], rows.slot, self.slots, values)
+            time = rows.slot / max(self.slots - 1, 1)
+            time -= np.repeat(np.add.reduceat(time, np.cumsum(counts) - counts) / counts, counts)
+            drift += np.array([0 if rows.log_price is None else time @ rows.log_price, time @ time])
+        return closures.reshape(2, -1, self.slots), drift
+
+    def surprises(self, rows: Rows) -> Floats:
+        """Of each row that is a zero, at its series' mean rate; 0 in the others."""
+        facts, zero, surprise = self.panel.facts, rows.units == 0, np.zeros(len(rows.units))
+        own = np.searchsorted(facts.index, rows.series[zero])
+        surprise[zero] = surprise_of(facts.total_units[own] / facts.n_obs[own] / self.item * exposure_of(rows)[zero])
+        return surprise
 
     def rival_prices(self, chunks: Iterable[Indices], units: Floats | None = None) -> RivalPrices:
         """The totals over some of this process's series. Given all series' usual `units`, rivals count by those."""
@@ -226,16 +257,6 @@ class Observations:
     def crossing(self) -> Crossing | None:
         used = self.model.crossed and build_prior(self.model).crossed_columns
         return Crossing.of(self.panel.series, self.panel.schema, self.tree) if used else None
-
-    def drift_totals(self) -> Floats:
-        """The sums whose ratio is the change of log price over the calendar, along a line that all series share."""
-        facts, totals = self.panel.facts, np.zeros(2)
-        for series in self.own_chunks():
-            rows, own = self.panel.rows.take(series), np.searchsorted(facts.index, series)
-            time, counts = rows.slot / max(self.slots - 1, 1), facts.n_obs[own]
-            time -= np.repeat(np.add.reduceat(time, np.cumsum(counts) - counts) / counts, counts)
-            totals += np.array([0 if rows.log_price is None else time @ rows.log_price, time @ time])
-        return totals
 
     @cached_property
     def price_totals(self) -> Floats:
@@ -289,8 +310,3 @@ def _detrended(values: Floats, slot: Indices, counts: Indices) -> Floats:
 
 def _cut(rows: Rows) -> Floats | None:
     return None if rows.log_regular_price is None or rows.log_price is None else rows.log_price - rows.log_regular_price
-
-
-def _exposure(rows: Rows) -> Floats:
-    exposure = np.ones_like(rows.units) if rows.availability is None else np.minimum(rows.availability, 1)
-    return exposure if rows.stockout is None else exposure * ~rows.stockout

@@ -80,6 +80,8 @@ class Exporter:
             write_table(observations.panel.series, folder / "series")
         if observations.breaks is not None:
             files.write_arrays(folder / "breaks.npz", observations.breaks)
+        if observations.seasons is not None:
+            files.write_arrays(folder / "seasons.npz", observations.seasons)
         if markets is not None:
             files.write_arrays(folder / rivalry.FILE, markets.rivalry)
 

@@ -23,6 +23,7 @@ from trainer.models.model import Model
 from trainer.models.pricing.breaks import Breaks
 from trainer.models.pricing.rivals import RivalPrices
 from trainer.models.prior import Prior, build_prior
+from trainer.models.seasons.profiles import Seasons
 from trainer.posterior.markets import rivalry
 from trainer.posterior.storage import earlier_paths, files
 from trainer.posterior.storage.data_summary import DataSummary
@@ -36,7 +37,8 @@ def names_of(model: Model) -> dict[str, list[str]]:
 
 def model_config(manifest: dict[str, Any]) -> ModelConfig:
     """Terms that did not exist when a run was written are off."""
-    off: dict[str, Any] = dict.fromkeys(("shocks", "outliers", "promotions", "elasticity_drift"), False) | {"chain": []}
+    switches = ("shocks", "outliers", "promotions", "elasticity_drift", "seasons")
+    off: dict[str, Any] = dict.fromkeys(switches, False) | {"chain": []}
     return ModelConfig(**off | manifest["identity"]["model"])
 
 
@@ -110,6 +112,11 @@ class Fitted:
     def breaks(self) -> Breaks | None:
         path = self.folder / "breaks.npz"
         return Breaks(**files.read_arrays(path)) if path.exists() else None
+
+    @cached_property
+    def seasons(self) -> Seasons | None:
+        path = self.folder / "seasons.npz"
+        return Seasons(**files.read_arrays(path)) if path.exists() else None
 
     @property
     def crossing_levels(self) -> list[list[str]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from trainer.data.arrow import to_numpy
+from trainer.models.closing_flags import closing_notes
 from trainer.models.observations import Observations
 from trainer.posterior.run import Run
 from trainer.posterior.storage.records import Flag
@@ -28,6 +29,7 @@ MEANINGS = {
     Flag.WEAK_INSTRUMENT: "have prices that their instruments hardly move, so their elasticity is mostly borrowed",
     Flag.LAUNCHED: "began with more zeros than their later sales explain, so those rows were left out",
     Flag.DORMANT: "have stopped selling, so their last zeros were left out and forecasts are of a possible return",
+    Flag.SEASONAL: "are on sale for only a part of each year, so they are fitted and forecast in that part",
 }
 
 
@@ -41,6 +43,7 @@ def describe_data(observations: Observations) -> str:
         lines.append(
             f"  A whole group sold nothing {closures:,} times. Those periods are closures, and are not fitted."
         )
+    lines += [f"  {note}" for note in closing_notes(panel.schema)]
     own = [*(state.name for state in model.dynamics.states), *["outliers"] * model.dynamics.spikes]
     terms = ", ".join(dict.fromkeys([*(term.name for term in model.terms), *own]))
     return "\n".join([*lines, *model.notes, f"Model {model.config.name}: {model.likelihood.name}, with terms {terms}."])

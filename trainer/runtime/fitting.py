@@ -16,7 +16,6 @@ from trainer.data.hierarchy import build_tree
 from trainer.data.ingest.read_panel import read_panel
 from trainer.data.panel import Panel
 from trainer.inference.problem import build_problem
-from trainer.models.absence import closures
 from trainer.models.declarations import build_model, declaration
 from trainer.models.evidence import Evidence
 from trainer.models.experiments import read_experiments
@@ -27,7 +26,6 @@ from trainer.models.pricing.break_search import find_breaks, rescaling_warnings
 from trainer.models.pricing.breaks import Breaks, restated
 from trainer.models.pricing.first_stage import fit_first_stage
 from trainer.models.pricing.survey import survey
-from trainer.models.terms.level import beside_inflation
 from trainer.parallel import using_threads
 from trainer.posterior.fitted import names_of
 from trainer.posterior.run import FORMAT_VERSION, Run, load, open_run
@@ -36,6 +34,7 @@ from trainer.posterior.summary import describe_data
 from trainer.posterior.tables import check_names
 from trainer.runtime import folder as run_folder
 from trainer.runtime.assembly import assemble
+from trainer.runtime.calendar_facts import with_calendar_facts
 from trainer.runtime.job import Job, plain
 from trainer.runtime.machines.cluster import Cluster, start
 from trainer.runtime.machines.memory import Budget, plan_memory
@@ -122,8 +121,8 @@ def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStac
 
         with cluster.together():
             check_size(observations, cluster.processes)
-    if observations.model.dynamics:
-        observations = _with_what_series_share(observations, cluster)
+    if panel.schema.calendar is not None:
+        observations = with_calendar_facts(observations, cluster)
     observations = with_other_prices(observations, cluster)
     if names := panel.schema.columns.instruments:
         config = observations.model.config
@@ -131,15 +130,6 @@ def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStac
         first_stage = fit_first_stage(observations.priced_chunks, names, observations.slots, prior, cluster.total)
         observations = replace(observations, first_stage=first_stage)
     return replace(observations, all_price_totals=cluster.total(observations.price_totals))
-
-
-def _with_what_series_share(observations: Observations, cluster: Cluster) -> Observations:
-    """Closures, and a drift of all prices."""
-    moved, time = cluster.total(observations.drift_totals())
-    drift = round(float(moved / max(time, 1.0)), 4)  # the same however the sums were split
-    terms = tuple(beside_inflation(term, drift) for term in observations.model.terms)
-    closed = closures(*cluster.total(observations.closure_totals()))
-    return replace(observations, model=replace(observations.model, terms=terms), closed=closed)
 
 
 def observe(job: Job, panel: Panel, cluster: Cluster) -> Observations:

@@ -23,6 +23,7 @@ class Inputs:
     price_swing: Floats | None = None  # the regular log price less its series' straight trend; None in forecasts
     jumps: Floats | None = None  # see `Breaks.columns`; None: the series' price takes no large step after the row
     tested: Mask | None = None  # whether an experiment is about the row's series
+    season: Floats | None = None  # see `Seasons.column`
 
 
 @dataclass(frozen=True)

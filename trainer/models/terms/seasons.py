@@ -4,9 +4,10 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices
 from trainer.data.calendar import Calendar, weekdays_of
-from trainer.models.terms.base import Term, centring, pooled
+from trainer.models.terms.base import Inputs, Spread, Term, centring, pooled, unpooled
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+SEASON = "season"
 BUMPS = 12
 BUMP_WIDTH_DAYS = 30.0
 # Days of a 31-day month. Pay days and bills crowd round its turn, so the knots do too.
@@ -35,6 +36,18 @@ def yearly(calendar: Calendar, depth: int) -> Term:
 
     names = tuple(f"yearly={bump + 1}" for bump in range(BUMPS))
     return Term("yearly", names, 0.0, 1.0, pooled(0.1, depth), tied=True, by_slot=columns, to_user=centring(BUMPS))
+
+
+def season(depth: int) -> Term:
+    """The profile that `models.seasons` finds in other years. The coefficient is the series' size of season.
+
+    Its mean is fixed, since the profile is already shrunk, and `yearly` could otherwise play the years off against it.
+    """
+
+    def columns(inputs: Inputs) -> Floats:
+        return np.zeros((len(inputs.slot), 1)) if inputs.season is None else inputs.season[:, None]
+
+    return Term(SEASON, (SEASON,), 1.0, 0.0, unpooled(Spread(0.1), depth), tied=True, by_row=columns)
 
 
 def day_of_month(calendar: Calendar, depth: int) -> Term:

@@ -16,9 +16,11 @@ from trainer.models.observations import Observations
 from trainer.models.pricing.breaks import Breaks, Kind
 from trainer.models.pricing.first_stage import WEAK_F
 from trainer.models.prior import FIXED, Prior, build_prior
+from trainer.models.seasons.cycle import Cycle
 from trainer.models.terms.price import CONTROL, STEP
 from trainer.posterior.intervals import summarise
 from trainer.posterior.sale_rates import more_sales
+from trainer.posterior.silence import until_the_end
 from trainer.posterior.storage.data_summary import OwnSummary
 from trainer.posterior.storage.states import Joint, joint_of, with_states
 
@@ -48,6 +50,7 @@ class Flag(enum.IntFlag):
     UNITS_OUTLIER = enum.auto()
     PRICE_BREAK = enum.auto()
     CLEARANCE = enum.auto()
+    SEASONAL = enum.auto()
 
     @property
     def label(self) -> str:
@@ -114,7 +117,7 @@ class Recorder:
         if self.data_summary.absence is not None:
             records["scale_mean"], records["scale_sd"] = posterior.scale_mean, posterior.scale_sd
             records[list(absence.FACTS.names or ())] = self.data_summary.absence[own]
-            raised |= {Flag.LAUNCHED: records["launched"], Flag.DORMANT: records["silence"] > absence.SURPRISE}
+            raised |= self._absence_flags(records)
         if posterior.states is not None:
             records["state_slot"], records["path_rows"] = (
                 posterior.states.slot,
@@ -134,6 +137,15 @@ class Recorder:
             raised |= self._break_flags(records, self.observations.breaks)
         records["flags"] = sum(flag * applies for flag, applies in raised.items())
         return records
+
+    def _absence_flags(self, records: Records) -> dict[Flag, Mask]:
+        calendar, seasons = self.observations.panel.schema.calendar, self.observations.seasons
+        assert calendar is not None
+        silence = until_the_end(records, calendar, seasons)["silence"]
+        flags = {Flag.LAUNCHED: records["launched"], Flag.DORMANT: silence > absence.SURPRISE}
+        if seasons is not None and Cycle(calendar).yearly:
+            flags[Flag.SEASONAL] = seasons.have_off_season(records["index"])
+        return flags
 
     def _break_flags(self, records: Records, breaks: Breaks) -> dict[Flag, Mask]:
         """A step that stayed in the price is a break if the level plainly jumped with it."""

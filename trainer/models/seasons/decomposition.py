@@ -1,0 +1,104 @@
+"""The part of some paths that comes back with the cycle: a classical decomposition, shrunk by how well years agree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from trainer.array_types import Floats, Mask
+from trainer.models.seasons.cycle import Cycle
+
+SLOPE_SD = 1.0  # of the ridge on prices and covariates
+ONE_OFF = 3.0  # in sds of the noise: a year further than this from the median of three or more counts as the median
+ANY_SEASON, EACH_SEASON = 0.001, 0.25  # false discovery rates: that some paths have a season, and then which
+
+
+def irregular_and_seasonal(cycle: Cycle, response: Floats, columns: Floats, prior: Floats, seen: Mask) -> Floats:
+    """`response` (path x cell) less its trend, and less what `columns` (column x path x cell) explain.
+
+    Their slopes come from the differences between years, so that a price that follows the season is not taken for it.
+    """
+    time = np.broadcast_to(np.arange(cycle.cells, dtype=np.float32) / cycle.length, response.shape)
+    both = np.concatenate([time[None], columns, response[None]]) * seen
+    within = _less_phase_means(cycle, both, seen).swapaxes(0, 1)
+    products = (within @ within.mT).astype(np.float64)
+    noise = products[:, -1, -1] / np.maximum(_years(cycle, seen) - 1, 0).sum(axis=1).clip(1) + 1e-4
+    ridge = noise[:, None] / SLOPE_SD**2
+    among = products[:, :-1, :-1] + ridge[..., None] * np.eye(len(both) - 1)
+    slopes = np.linalg.solve(among, (products[:, :-1, -1] + ridge * np.append(0, prior))[..., None])[..., 0]
+    left = both[-1] - np.einsum("kpc,pk->pc", both[:-1], slopes.astype(np.float32))
+    return (left - _moving_average(cycle, left, seen)) * seen
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """Between the years of each path."""
+
+    correlation: Floats
+    p_value: Floats  # of none
+
+    @classmethod
+    def of(cls, cycle: Cycle, paths: Floats, seen: Mask) -> "Agreement":
+        paths = _without_one_offs(cycle, paths, seen)
+        years, (total, squares) = _years(cycle, seen), (cycle.by_turn(x).sum(axis=1) for x in (paths, paths**2))
+        correlation = (total**2 - squares).sum(axis=1) / ((squares * (years - 1)).sum(axis=1) + 1e-9)
+        correlation = np.clip(correlation, 0, 0.999)
+        # Neighbouring cells are fewer witnesses than their number (Bartlett 1935).
+        noise = _less_phase_means(cycle, paths, seen)
+        alike = ((noise[:, 1:] * noise[:, :-1]).sum(axis=1) / ((noise**2).sum(axis=1) + 1e-9)) ** 2
+        pairs = (years * (years - 1)).sum(axis=1) / 2 * (1 - alike) / (1 + alike)
+        return cls(correlation, ndtr(-np.arctanh(correlation) * np.sqrt(np.maximum(pairs - 3, 0), dtype=np.float64)))
+
+
+def discoveries(p_value: Floats) -> Mask:
+    """The paths that have a season, by the rule of Benjamini and Hochberg (1995): the more have, the less is asked."""
+    ordered, share = np.sort(p_value), np.arange(1, len(p_value) + 1) / len(p_value)
+    if not (ordered <= ANY_SEASON * share).any():
+        return np.zeros(len(p_value), bool)
+    return p_value <= ordered[ordered <= EACH_SEASON * share].max()
+
+
+def profiles_of(cycle: Cycle, paths: Floats, seen: Mask, correlation: Floats) -> Floats:
+    """The best linear prediction of each cell from the other years, and then of each phase from all years.
+
+    A fit thus sees the profile err as much as a forecast will.
+    """
+    paths, noise = _without_one_offs(cycle, paths, seen), (1 / correlation - 1)[:, None, None]
+    total, years = cycle.by_turn(paths).sum(axis=1, keepdims=True), _years(cycle, seen)[:, None]
+    others = (total - cycle.by_turn(paths)) / (years - cycle.by_turn(seen) + noise)
+    return np.concatenate([others, total / (years + noise)], axis=1).reshape(len(paths), cycle.cells + cycle.length)
+
+
+def _years(cycle: Cycle, seen: Mask) -> Floats:
+    return cycle.by_turn(seen).sum(axis=1, dtype=np.float32)
+
+
+def _less_phase_means(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
+    turns = cycle.by_turn(paths)
+    means = turns.sum(axis=-2, keepdims=True) / np.maximum(_years(cycle, seen), 1)[:, None]
+    return (turns - means).reshape(paths.shape) * seen
+
+
+def _moving_average(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
+    """Over one whole cycle, so that it holds none of the season: at a path's ends, over its first or last."""
+    first, end = seen.argmax(axis=1)[:, None], cycle.cells - seen[:, ::-1].argmax(axis=1)[:, None]
+    start = np.maximum(np.minimum(np.arange(cycle.cells) - cycle.length // 2, end - cycle.length), first)
+    sums = np.pad(np.cumsum([paths, seen], axis=2, dtype=np.float32), ((0, 0), (0, 0), (1, 0)))
+    path = np.arange(len(paths))[:, None]
+    total, count = sums[:, path, np.minimum(start + cycle.length, cycle.cells)] - sums[:, path, start]
+    return total / np.maximum(count, 1)
+
+
+def _without_one_offs(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
+    years = _years(cycle, seen).astype(np.intp)[:, None]
+    if years.max(initial=0) < 3:
+        return paths
+    turns, real = cycle.by_turn(paths), cycle.by_turn(seen)
+    ordered = np.sort(np.where(real, turns, np.float32(1e9)), axis=1)
+    median = sum(np.take_along_axis(ordered, at, axis=1) for at in (np.maximum(years - 1, 0) // 2, years // 2)) / 2
+    gaps = np.where(real & (years >= 3), turns - median, 0)
+    # The mean absolute deviation is 0.8 sd. The median itself is no witness.
+    sd = np.abs(gaps).sum(axis=(1, 2), keepdims=True) / (
+        0.8 * ((years - 1) * (years >= 3)).sum(axis=2, keepdims=True) + 1
+    )
+    return (turns - gaps * (np.abs(gaps) > ONE_OFF * sd)).reshape(paths.shape)

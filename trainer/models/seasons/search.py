@@ -1,0 +1,166 @@
+"""The step before a fit that finds its seasons: when series are off sale, and the profiles of the `season` term.
+
+A series' profile is the sum of the table's, its groups', its store's and its own. Each is found in what those before
+it leave, and only where the years agree. How much of the profile a series follows is a coefficient of the model.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from trainer.array_types import Floats, Indices, Mask
+from trainer.data.hierarchy import build_tree
+from trainer.models.absence import exposure_of
+from trainer.models.observations import Observations
+from trainer.models.seasons.cycle import Cycle
+from trainer.models.seasons.decomposition import Agreement, discoveries, irregular_and_seasonal, profiles_of
+from trainer.models.seasons.off_season import off_seasons
+from trainer.models.seasons.profiles import Seasons, season_keys
+from trainer.parallel import in_order
+
+Gather = Callable[[Any], list[Any]]  # every process's value
+Total = Callable[[Floats], Floats]  # sums an array over processes
+
+CELLS_AT_ONCE = 1 << 18
+MAX_CELLS = 50_000_000  # of the nodes of one key; more would take too much memory, so their series stand alone
+NETTED_COVARIATES = 6  # the first numbers and flags
+
+
+def find_seasons(observations: Observations, gather: Gather, total: Total) -> Seasons | None:
+    """None if there are none. Every process takes part, and gets the same."""
+    panel = observations.panel
+    if (cycle := Cycle.of(panel.schema.calendar)) is None:
+        return None
+    size, keys = panel.series.num_rows, season_keys(panel.schema)
+    series, shares = _joined(gather(list(_off_seasons(observations, cycle))), cycle.length)
+    seasons = Seasons(
+        extent=np.array([cycle.calendar.start, cycle.calendar.length]),
+        profile_row=np.zeros((size, len(keys)), np.int32),
+        profiles=np.zeros((1, cycle.cells + cycle.length), np.float16),
+        off_row=np.zeros(size, np.int32),
+        off_shares=np.vstack([np.zeros((1, cycle.length), np.float16), shares]),
+    )
+    seasons.off_row[series] = 1 + np.arange(len(series))
+
+    paths = _Paths(replace(observations, seasons=seasons), cycle)
+    nodes = {at: build_tree(panel.series, names).group for at, names in enumerate(keys[:-1])}
+    nodes = {at: node for at, node in nodes.items() if node.max() < min(size - 1, MAX_CELLS / cycle.cells)}
+    sums, weight = paths.sums(list(nodes.values()))
+    weight = total(weight)
+    for (key, node), own in zip(nodes.items(), sums, strict=True):
+        seasons = _with_shared(seasons, cycle, key, node, total(own), weight)
+    seasons = _with_own(seasons, paths, gather)
+    return seasons if len(seasons.profiles) + len(seasons.off_shares) > 2 else None
+
+
+def _off_seasons(observations: Observations, cycle: Cycle) -> Iterator[tuple[Indices, Floats]]:
+    beyond = np.arange(cycle.cells) > cycle.cell(np.array([cycle.calendar.length - 1]))
+    for series in _chunks(observations, cycle):
+        rows = observations.panel.rows.take(series)
+        values = [rows.units / observations.item, exposure_of(rows) == 0]
+        units, sold_out = cycle.sums(np.searchsorted(series, rows.series), rows.slot, len(series), values)
+        found, shares = off_seasons(cycle, units, (beyond | (sold_out > 0)) & (units == 0))
+        yield series[found], shares
+
+
+@dataclass(frozen=True)
+class _Paths:
+    """Each series' log units by cell, less its trend and what its prices and covariates explain."""
+
+    observations: Observations
+    cycle: Cycle
+
+    def each(self, work: Callable[[Indices, Floats, Mask, Floats], Any], wanted: Mask | None = None) -> Iterator[Any]:
+        return in_order(lambda series: work(series, *self._of(series)), _chunks(self.observations, self.cycle, wanted))
+
+    def sums(self, nodes: list[Indices]) -> tuple[list[Floats], Floats]:
+        """For each division of series into nodes, their weighted paths and weights, as 2 x node x cell."""
+        sums = [np.zeros((2, node.max() + 1, self.cycle.cells)) for node in nodes]
+        weights = np.zeros(self.observations.panel.series.num_rows)
+        for series, paths, seen, weight in self.each(lambda *parts: parts) if nodes else ():
+            weights[series] = weight
+            for node, own in zip(nodes, sums, strict=True):
+                present, member = np.unique(node[series], return_inverse=True)
+                adding = sparse.csr_array((weight, (member, np.arange(len(series)))))
+                own[:, present] += adding @ paths, adding @ seen
+        return sums, weights
+
+    def _of(self, series: Indices) -> tuple[Floats, Mask, Floats]:
+        observations, schema = self.observations, self.observations.panel.schema
+        rows = observations.fitted_rows(series)
+        rows = rows.of(exposure > 0) if not (exposure := exposure_of(rows)).all() else rows
+        member = np.searchsorted(series, rows.series)
+        units = rows.units / observations.item / (exposure_of(rows) * self.cycle.calendar.lengths(rows.slot))
+        typical = np.bincount(member, units, len(series)) / np.bincount(member, None, len(series)).clip(1) + 1e-3
+        # Near log units for a fast seller; for a slow one, whose logs say little, a Newton step from its mean.
+        guess = typical[member] + (units - typical[member]) * (typical / (typical + 2))[member]
+        numbers = [at for at, spec in enumerate(schema.covariates) if spec.levels is None][:NETTED_COVARIATES]
+        columns, prior = list(rows.covariates.T[numbers]), [0.0] * len(numbers)
+        if rows.log_price is not None:
+            columns.append(rows.log_price)
+            prior.append(observations.model.config.elasticity_mean or 0.0)
+        values = [np.ones(len(units)), np.log(guess) + units / guess - 1, *columns]
+        sums = self.cycle.sums(member, rows.slot, len(series), values)
+        means, seen = sums[1:] / np.maximum(sums[0], 1), sums[0] > 0
+        paths = irregular_and_seasonal(self.cycle, means[0], means[1:], np.array(prior), seen)
+        return paths, seen, typical / (1 + 0.05 * typical)
+
+
+def _with_shared(seasons: Seasons, cycle: Cycle, key: int, node: Indices, sums: Floats, weight: Floats) -> Seasons:
+    """With the profiles of one key's nodes."""
+    shares = sparse.csr_array((weight / (np.bincount(node, weight)[node] + 1e-30), (node, np.arange(len(node)))))
+    seen = sums[1] > 0
+    paths = sums[0] / np.maximum(sums[1], 1e-30)
+    for rows in seasons.profile_row.T[:key]:
+        using = sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), len(seasons.profiles)))
+        paths -= np.tile(shares @ using @ seasons.profiles[:, cycle.cells :].astype(float), cycle.cells // cycle.length)
+    paths = (paths * seen).astype(np.float32)
+    agreement = Agreement.of(cycle, paths, seen)
+    found = discoveries(agreement.p_value)
+    seasons.profile_row[:, key] = ((len(seasons.profiles) - 1 + np.cumsum(found)) * found)[node]
+    return _with_profiles(seasons, profiles_of(cycle, paths[found], seen[found], agreement.correlation[found]))
+
+
+def _with_own(seasons: Seasons, paths: _Paths, gather: Gather) -> Seasons:
+    """With the profiles of single series. The second pass reads only those that have one."""
+    cycle = paths.cycle
+
+    def left(series: Indices, whole: Floats, seen: Mask) -> Floats:
+        shared = seasons.profiles[seasons.profile_row[series], cycle.cells :].sum(axis=1, dtype=np.float32)
+        return (whole - np.tile(shared, cycle.cells // cycle.length)) * seen
+
+    def test(series: Indices, whole: Floats, seen: Mask, _: Floats) -> tuple[Indices, Floats]:
+        agreement = Agreement.of(cycle, left(series, whole, seen), seen)
+        return series, np.column_stack([agreement.correlation, agreement.p_value])
+
+    correlation, p_value = _joined(gather(list(paths.each(test))), 2, np.float64)[1].T
+
+    def profile(series: Indices, whole: Floats, seen: Mask, _: Floats) -> tuple[Indices, Floats]:
+        return series, profiles_of(cycle, left(series, whole, seen), seen, correlation[series]).astype(np.float16)
+
+    own = list(paths.each(profile, discoveries(p_value)))
+    series, profiles = _joined(gather(own), seasons.profiles.shape[1])
+    seasons.profile_row[series, -1] = len(seasons.profiles) + np.arange(len(series))
+    return _with_profiles(seasons, profiles)
+
+
+def _with_profiles(seasons: Seasons, profiles: Floats) -> Seasons:
+    return replace(seasons, profiles=np.vstack([seasons.profiles, profiles], dtype=np.float16))
+
+
+def _joined(parts: list[list[tuple[Indices, Floats]]], width: int, dtype: Any = np.float16) -> tuple[Indices, Floats]:
+    """Each process's series and their rows of values, in the order of the series."""
+    pairs = [(np.zeros(0, np.int64), np.zeros((0, width))), *(pair for part in parts for pair in part)]
+    series = np.concatenate([series for series, _ in pairs])
+    order = np.argsort(series)
+    return series[order], np.concatenate([values for _, values in pairs], dtype=dtype)[order]
+
+
+def _chunks(observations: Observations, cycle: Cycle, wanted: Mask | None = None) -> Iterator[Indices]:
+    own = observations.panel.facts.index
+    own = own if wanted is None else own[wanted[own]]
+    step = max(1, CELLS_AT_ONCE // max(cycle.cells, cycle.calendar.length))
+    return (own[first : first + step] for first in range(0, len(own), step))

@@ -23,6 +23,9 @@ SHOCKS = "shocks"
 LEVEL_MEMORY_DAYS = 730.0  # within a season the level is a random walk, yet a long forecast's band stays finite
 SHOCK_RHO = 0.7
 SHOCK_STEP = 0.07
+# The largest long-run variances. A series that is wilder has its falls towards zero to thank, and a Gaussian would
+# mirror them in rises that decide the mean. Its noise takes the rest, which has no such tail.
+LEVEL_MOST_VARIANCE, SHOCK_MOST_VARIANCE = 4.0, 1.0
 DISPERSION = 0  # its place among the scales, even under a likelihood that has none
 
 
@@ -33,10 +36,15 @@ class State:
     name: str
     memory: float  # periods over which it fades to 1/e
     step: float  # the prior median of its innovation's sd
+    most_variance: float = math.inf  # in the long run
 
     @property
     def rho(self) -> float:
         return math.exp(-1 / self.memory)
+
+    @property
+    def most_log_step(self) -> float:
+        return min(0.5 * math.log(self.most_variance / self.variance(0.0)), 0.5)
 
     def variance(self, log_step: Any) -> Any:
         """In the long run."""
@@ -91,7 +99,7 @@ class Dynamics:
                 f"spread[series, log {state.name}]",
                 math.log(state.step),
                 1.0,
-                (-9.0, 0.5),
+                (-9.0, state.most_log_step),
                 True,
                 math.log(LEAST_SHARE * state.step),
             )
@@ -105,9 +113,9 @@ class Dynamics:
 
     def variances(self, scales: Floats, sd: Floats | None = None) -> Floats:
         """Each state's long-run variance, from scales along the last axis: the square of its expected sd."""
-        return np.exp((2 * scales + (0 if sd is None else sd**2))[..., self.steps]) * np.array(
-            [state.variance(0.0) for state in self.states]
-        )
+        log_step = (scales if sd is None else scales + sd**2 / 2)[..., self.steps]
+        most, of_unit_step = np.array([(s.most_log_step, s.variance(0.0)) for s in self.states]).reshape(-1, 2).T
+        return np.exp(2 * np.minimum(log_step, most)) * of_unit_step
 
     def shock_variance(self, scales: Any, xp: ModuleType = np) -> Any:
         """In the long run, from scales along the last axis; 0 in a model without shocks."""
@@ -145,8 +153,8 @@ class Dynamics:
 def level(calendar: Calendar) -> State:
     """Integer periods count as weeks."""
     days = calendar.days or 7.0
-    return State(LEVEL, LEVEL_MEMORY_DAYS / days, WEEKLY_STEP * math.sqrt(days / 7))
+    return State(LEVEL, LEVEL_MEMORY_DAYS / days, WEEKLY_STEP * math.sqrt(days / 7), LEVEL_MOST_VARIANCE)
 
 
 def shocks() -> State:
-    return State(SHOCKS, -1 / math.log(SHOCK_RHO), SHOCK_STEP)
+    return State(SHOCKS, -1 / math.log(SHOCK_RHO), SHOCK_STEP, SHOCK_MOST_VARIANCE)

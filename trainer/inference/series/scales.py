@@ -57,6 +57,10 @@ def fisher_step(
     at: Float[Array, "series scale"],
     shared: Broadcast,
 ) -> Site:
+    # A scale that is held at a bound must not move the others as if it could go on.
+    low, high = shared.scale_bounds
+    free = ~jnp.where(score > 0, at >= high, at <= low)
+    information *= jnp.maximum(free[:, :, None] & free[:, None, :], jnp.eye(score.shape[1]))
     limit = MAX_STEP * diagonal(information) + shared.scale_precision * (MAX_STEP + jnp.abs(at - shared.scale_mean))
     return Site(information, apply(information, at) + jnp.clip(score, -limit, limit))
 

@@ -93,20 +93,31 @@ class _Paths:
         rows = observations.fitted_rows(series)
         rows = rows.of(exposure > 0) if not (exposure := exposure_of(rows)).all() else rows
         member = np.searchsorted(series, rows.series)
-        units = rows.units / observations.item / (exposure_of(rows) * self.cycle.calendar.lengths(rows.slot))
-        typical = np.bincount(member, units, len(series)) / np.bincount(member, None, len(series)).clip(1) + 1e-3
-        # Near log units for a fast seller; for a slow one, whose logs say little, a Newton step from its mean.
-        guess = typical[member] + (units - typical[member]) * (typical / (typical + 2))[member]
+        units = rows.units / (exposure_of(rows) * self.cycle.calendar.lengths(rows.slot))
+        response, typical = _working_response(member, units, len(series), observations.model.likelihood.scale_free)
         numbers = [at for at, spec in enumerate(schema.covariates) if spec.levels is None][:NETTED_COVARIATES]
         columns, prior = list(rows.covariates.T[numbers]), [0.0] * len(numbers)
         if rows.log_price is not None:
             columns.append(rows.log_price)
             prior.append(observations.model.config.elasticity_mean or 0.0)
-        values = [np.ones(len(units)), np.log(guess) + units / guess - 1, *columns]
+        values = [np.ones(len(units)), response, *columns]
         sums = self.cycle.sums(member, rows.slot, len(series), values)
         means, seen = sums[1:] / np.maximum(sums[0], 1), sums[0] > 0
         paths = irregular_and_seasonal(self.cycle, means[0], means[1:], np.array(prior), seen)
+        typical /= observations.item
         return paths, seen, typical / (1 + 0.05 * typical)
+
+
+def _working_response(member: Indices, units: Floats, members: int, scale_free: bool) -> tuple[Floats, Floats]:
+    """Near log units for a fast seller; for a slow one, whose logs say little, a Newton step from its mean.
+
+    The means come second. A weight or a volume is as coarse as its share of zeros suggests.
+    """
+    rows = np.bincount(member, None, members).clip(1)
+    typical = np.bincount(member, units, members) / rows + 1e-9
+    coarseness = np.bincount(member, units == 0, members) / rows + 0.01 if scale_free else 1 / typical
+    guess = typical[member] + (units - typical[member]) / (1 + 2 * coarseness)[member]
+    return np.log(guess) + units / guess - 1, typical
 
 
 def _with_shared(seasons: Seasons, cycle: Cycle, key: int, node: Indices, sums: Floats, weight: Floats) -> Seasons:

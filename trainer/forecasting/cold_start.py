@@ -62,7 +62,7 @@ def cold_start(fitted: Fitted, history: Source, reading: ReadOptions, seed: int)
 
     log.info(f"Fitted {is_new.sum():,} new series to their history.")
     facts = {name: found[name] for name in ("scale_mean", "scale_sd")}
-    facts |= {"mean_log_price": panel.facts.mean_log_price, "last_price": panel.facts.last_price}
+    facts |= {name: getattr(panel.facts, name) for name in ("mean_log_price", "last_price", "price_min")}
     origin = slots[found["slot"].astype(np.intp)] if "slot" in found else panel.facts.last_slot
     variances = fitted.model.dynamics.variances(found["scale_mean"], found["scale_sd"])
     own = (anchors.group(anchor), found["mean"], found["covariance"], found["loading"], origin, variances)

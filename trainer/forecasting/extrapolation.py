@@ -1,4 +1,4 @@
-"""Warnings about rows to predict that are unlike any that were fitted."""
+"""Rows to predict that are unlike any that were fitted."""
 
 import logging
 from collections import Counter
@@ -14,6 +14,14 @@ log = logging.getLogger("trainer")
 LEVELS_NAMED = 5  # in the warning about one covariate
 FAR_COVARIATE = 20  # sds from its mean
 FAR_AHEAD = 3  # lengths of the fitted calendar
+# Real sales follow their elasticity to about a quarter below a series' lowest price so far, and hardly any further.
+TRUSTED_CUT, FURTHER_CUT = -np.log(0.75), 0.15
+
+
+def levelled_off(log_price: Floats, lowest: Floats) -> Floats:
+    """The log price that demand answers to, given its series' `lowest` fitted price."""
+    beyond = np.maximum(np.log(lowest + 1e-300) - TRUSTED_CUT - log_price, 0)
+    return (log_price + beyond - FURTHER_CUT * np.tanh(beyond / FURTHER_CUT)).astype(log_price.dtype)
 
 
 class Extrapolations:
@@ -23,9 +31,11 @@ class Extrapolations:
         self._rows: Counter[str] = Counter()
         self._first: dict[str, str] = {}
 
-    def add(self, requests: Requests, relative_log_price: Floats) -> None:
+    def add(self, requests: Requests, log_price: Floats, usual: Floats, lowest: Floats) -> None:
         self._levels += requests.unseen_levels
-        odd = {"a price many times above or below its series' usual one": np.abs(relative_log_price) > FAR_PRICE}
+        odd = {"a price many times above or below its series' usual one": np.abs(log_price - usual) > FAR_PRICE}
+        levelled = levelled_off(log_price, lowest) > log_price + 1e-3
+        odd["a price far below its series' lowest, where the response is taken to level off"] = levelled
         survey = self._schema.survey
         constant, closing = (survey.constant, survey.closing) if survey else ({}, {})
         for covariate, values in zip(self._schema.covariates, requests.covariates.T, strict=True):

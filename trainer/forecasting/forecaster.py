@@ -15,7 +15,7 @@ from trainer.data.ids import mismatch_example
 from trainer.data.parsing.column_roles import time_columns
 from trainer.data.query_tables import Requests
 from trainer.errors import InputError
-from trainer.forecasting.extrapolation import Extrapolations
+from trainer.forecasting.extrapolation import Extrapolations, levelled_off
 from trainer.forecasting.market_response import MarketResponse
 from trainer.forecasting.new_series import ColdStarted
 from trainer.forecasting.planned_cuts import Plan, planned_cuts
@@ -85,7 +85,8 @@ class Forecaster:
                 log.warning(warning)
             if batch == 0 and len(member) and (member >= self.lookup.with_data).all():
                 log.warning(mismatch_example(requests.keys, self.fitted.series, self.fitted.schema.columns.series))
-            extrapolations.add(requests, inputs.log_price - inputs.mean_log_price)
+            log_price, usual = self._prices(requests, member, facts)
+            extrapolations.add(requests, log_price, usual, facts["price_min"])
             index = rivals.index(member, self._market(requests.keys, member), requests.slot) if rivals else None
             columns = model.row_columns(replace(inputs, rivals=index))
             if chains is not None:
@@ -173,13 +174,10 @@ class Forecaster:
 
     def _plan(self, requests: Requests) -> Plan:
         member, regular = self.lookup.match(requests.keys), requests.log_regular_price
-        log_price = self._prices(requests, member, self.lookup.facts(member))[0]
-        return Plan(
-            member,
-            requests.slot,
-            log_price,
-            np.full(len(member), np.nan) if regular is None else regular + self._splice(member, requests.slot),
-        )
+        facts, slot = self.lookup.facts(member), requests.slot
+        regular = np.full(len(member), np.nan) if regular is None else regular + self._splice(member, slot)
+        prices = (self._prices(requests, member, facts)[0], regular)
+        return Plan(member, slot, *(levelled_off(each, facts["price_min"]) for each in prices))
 
     def _inputs(self, read: Callable[[], Iterator[Requests]], cuts: Cuts | None) -> Iterator[Batch]:
         """What each row says by itself."""
@@ -189,6 +187,7 @@ class Forecaster:
             facts, rows = self.lookup.facts(member), slice(done, done := done + len(member))
             own_cuts = cuts and Cuts._make(part[rows] for part in cuts)
             log_price, usual = self._prices(requests, member, facts)
+            log_price = levelled_off(log_price, facts["price_min"])
             jumps = None if self.fitted.breaks is None else self.fitted.breaks.columns(member, requests.slot)
             covariates = as_fitted(self.fitted.schema, requests.covariates)
             season = self.lookup.season(requests.keys, member, requests.slot)

@@ -17,6 +17,7 @@ from trainer.posterior.silence import until_the_end
 
 HISTORY = np.dtype([*FACTS.descr, ("last_slot", "<i4")])
 PRIOR_RETURNS, PRIOR_EXPOSURE = 0.5, 1.0  # before any is seen, an absence outlasts four times its length half the time
+LEAST_RETURN = 0.002  # a smaller chance of a return would show in the mean and in no quantile
 OWN_ABSENCES = 2.0  # a group's or a series' own rate of leaving counts as much as the others' after this many
 
 
@@ -64,7 +65,8 @@ class Presence:
         away = np.minimum(ahead, shown_after) + shown_after * np.log(lengths) * exprel((1 - power) * np.log(lengths))
         chance = (still + (1 - still) * -np.expm1(-rate * away)) * (ahead > 0)
         chance = 1 - (1 - chance) * (1 + history["more_sales"])
-        return np.where(history["closed_days"] >> (slot % WEEK) & 1, 1.0, chance)
+        closed = history["closed_days"] >> (slot % WEEK) & 1 > 0
+        return np.where(closed | (chance > 1 - LEAST_RETURN), 1.0, chance)
 
     @cached_property
     def _of_groups(self) -> Floats:

@@ -14,7 +14,7 @@ from trainer.forecasting.predictor import Coefficients, Predictor
 from trainer.forecasting.presence import HISTORY, Presence
 from trainer.posterior.fitted import Fitted
 
-FACTS = ("mean_log_price", "last_price", "scale_mean", "scale_sd")
+FACTS = ("mean_log_price", "last_price", "price_min", "scale_mean", "scale_sd")
 BASES = ("fitted", "cold_start", "unseen_series", "unseen_group", "unseen_customer")
 
 
@@ -51,10 +51,11 @@ class SeriesLookup:
         """Prices and scales. An unseen series has the run's typical price."""
         distinct, at = np.unique(member, return_inverse=True)
         own, cold, unseen = self._split(distinct)
-        records, price = self.fitted.records(own, list(FACTS[:2])), self.fitted.schema.typical_price
-        fitted = (*(records[name] for name in FACTS[:2]), *self.fitted.scales(own))
+        records, price = self.fitted.records(own, list(FACTS[:3])), self.fitted.schema.typical_price
+        fitted = (*(records[name] for name in FACTS[:3]), *self.fitted.scales(own))
         facts = {}
-        for name, known, default in zip(FACTS, fitted, (np.log(price), price, *self.anchors.scales()), strict=True):
+        defaults = (np.log(price), price, 0.0, *self.anchors.scales())
+        for name, known, default in zip(FACTS, fitted, defaults, strict=True):
             started = self.cold.facts[name][cold] if self.cold else known[:0]
             facts[name] = np.concatenate([known, started, np.full((len(unseen), *known.shape[1:]), default)])[at]
         return facts

@@ -15,6 +15,8 @@ from trainer.array_types import Floats, Indices, Mask
 from trainer.forecasting.periods.common_moves import Responses, fit_responses, group_moves, planned
 from trainer.forecasting.periods.volatility import Volatility, fit_volatility
 from trainer.inference.result import EffectPosterior
+from trainer.models.seasons.cycle import Cycle
+from trainer.models.seasons.decomposition import one_offs
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.gaussian_process import Family, Process, waves
 
@@ -154,6 +156,8 @@ class Effects:
         for _ in range(2):  # the responses weigh periods by the errors' process, which is fitted to what they leave
             errors = family.fit((waves(residuals) ** 2).mean(axis=0) + doubt, groups)
             responses, residuals = fit_responses(effects, data_summary, self.fitted.tree.group, errors, chain)
+        if model.dynamics and (cycle := Cycle.of(calendar)):
+            residuals = residuals - one_offs(cycle, residuals, slots)
         path = residuals.mean(axis=0)
         common = family.fit(waves(path[None])[0] ** 2 + doubt / groups, 1)
         power = (waves(residuals - path) ** 2).mean(axis=0) + doubt * (1 - 1 / groups)

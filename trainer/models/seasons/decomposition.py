@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from trainer.array_types import Floats, Mask
+from trainer.array_types import Floats, Indices, Mask
 from trainer.models.seasons.cycle import Cycle
 
 SLOPE_SD = 1.0  # of the ridge on prices and covariates
@@ -67,6 +67,22 @@ def profiles_of(cycle: Cycle, paths: Floats, seen: Mask, correlation: Floats) ->
     total, years = cycle.by_turn(paths).sum(axis=1, keepdims=True), _years(cycle, seen)[:, None]
     others = (total - cycle.by_turn(paths)) / (years - cycle.by_turn(seen) + noise)
     return np.concatenate([others, total / (years + noise)], axis=1).reshape(len(paths), cycle.cells + cycle.length)
+
+
+def one_offs(cycle: Cycle, paths: Floats, slots: Indices) -> Floats:
+    """The peaks and troughs of paths (path x slot) that one year had and two or more others did not.
+
+    One that has not yet ended may be a new level, and is not counted.
+    """
+    member, slot = np.repeat(np.arange(len(paths)), len(slots)), np.tile(slots, len(paths))
+    count, total = cycle.sums(member, slot, len(paths), [np.ones(paths.size), paths.ravel()])
+    seen = count > 0
+    left = irregular_and_seasonal(
+        cycle, total / count.clip(1), np.zeros((0, *seen.shape), np.float32), np.zeros(0), seen
+    )
+    found, cell = left - _without_one_offs(cycle, left, seen), cycle.cell(slots)
+    lasting = np.logical_and.accumulate(found[:, cell[-1] :: -1] != 0, axis=1)[:, ::-1]
+    return found[:, cell] * ~lasting[:, cell]
 
 
 def _years(cycle: Cycle, seen: Mask) -> Floats:

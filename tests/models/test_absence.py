@@ -15,7 +15,7 @@ def absence(units, log_price=None, exposure=1.0, weekly=False):
     count, periods = units.shape
     slot, exposure = np.tile(np.arange(periods), count), np.broadcast_to(exposure, units.shape).ravel()
     rows = Sales(np.full(count, periods), slot, units.ravel(), log_price, exposure)
-    found = find_absence(rows, *np.zeros((2, units.size), bool), weekly)
+    found = find_absence(rows, *np.zeros((3, units.size), bool), weekly)
     return found.rows.reshape(units.shape), found.facts
 
 
@@ -58,7 +58,7 @@ def test_a_period_in_which_a_whole_group_sold_nothing_is_a_closure():
     table = sales()
     closed, lone = (table.category == 1) & (table.time_period == 7), (table["product"] == 0) & (table.time_period == 9)
     observations = observed(table.assign(units_sold=table.units_sold * ~closed * ~lone))
-    observations = replace(observations, closed=closures(*observations.closure_totals()))
+    observations = replace(observations, closed=closures(*observations.shared_totals()[0]))
     assert np.argwhere(observations.closed).tolist() == [[1, 7]]
     assert observations.model.likelihood.name == "negative_binomial"
     assert len(observations.of(np.arange(48)).slot) == len(table) - closed.sum()

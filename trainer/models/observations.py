@@ -117,9 +117,9 @@ class Observations:
 
     def fitted_rows(self, series: Indices) -> Rows:
         """As `read`, less the rows that a fit leaves out."""
-        return self._present(self.read(series), series)[0]
+        return self.present(self.read(series), series)[0]
 
-    def _present(self, rows: Rows, series: Indices) -> tuple[Rows, Indices, Records | None]:
+    def present(self, rows: Rows, series: Indices) -> tuple[Rows, Indices, Records | None]:
         """The rows that are fitted, their number for each series, and its `absence.FACTS`."""
         facts = self.panel.facts
         own = np.searchsorted(facts.index, series)
@@ -135,7 +135,7 @@ class Observations:
         return rows, counts, absence
 
     def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
-        rows, counts, absence = self._present(self.read(series), series)
+        rows, counts, absence = self.present(self.read(series), series)
         inputs = self._own_inputs(rows, np.searchsorted(self.panel.facts.index, series), counts)
         if self.seasons is not None and (calendar := self.panel.schema.calendar):
             inputs = replace(inputs, season=self.seasons.column(calendar, rows.series, rows.slot))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # loads each of its slow parts on first use
 from scipy.special import ndtr
 
 from trainer.array_types import Floats, Indices, Mask
@@ -39,15 +40,17 @@ class Agreement:
 
     @classmethod
     def of(cls, cycle: Cycle, paths: Floats, seen: Mask) -> "Agreement":
-        paths = _without_one_offs(cycle, paths, seen)
-        years, (total, squares) = _years(cycle, seen), (cycle.by_turn(x).sum(axis=1) for x in (paths, paths**2))
-        correlation = (total**2 - squares).sum(axis=1) / ((squares * (years - 1)).sum(axis=1) + 1e-9)
-        correlation = np.clip(correlation, 0, 0.999)
-        # Neighbouring cells are fewer witnesses than their number (Bartlett 1935).
+        # A walk's years can look alike by chance. So the test whitens the path by the autocorrelation of what differs
+        # between years, and counts its cells as fewer witnesses for any that is left (Bartlett 1935).
         noise = _less_phase_means(cycle, paths, seen)
-        alike = ((noise[:, 1:] * noise[:, :-1]).sum(axis=1) / ((noise**2).sum(axis=1) + 1e-9)) ** 2
-        pairs = (years * (years - 1)).sum(axis=1) / 2 * (1 - alike) / (1 + alike)
-        return cls(correlation, ndtr(-np.arctanh(correlation) * np.sqrt(np.maximum(pairs - 3, 0), dtype=np.float64)))
+        carried = (noise[:, 1:] * noise[:, :-1]).sum(axis=1) / ((noise**2).sum(axis=1) + 1e-9)
+        whitened = (paths - carried[:, None] * np.roll(paths, 1, axis=1)) * seen
+        power = np.abs(scipy.fft.rfft(_less_phase_means(cycle, whitened, seen))) ** 2 + 1e-9
+        alike = (cycle.cells - cycle.length) / 4 * (power**2).sum(axis=1) / power.sum(axis=1) ** 2
+        years = _years(cycle, seen)
+        pairs = (years * (years - 1)).sum(axis=1) / 2 / np.maximum(alike, 1)
+        z = np.arctanh(_correlation(cycle, whitened, seen)) * np.sqrt(np.maximum(pairs - 3, 0), dtype=np.float64)
+        return cls(_correlation(cycle, _without_one_offs(cycle, paths, seen), seen), ndtr(-z))
 
 
 def discoveries(p_value: Floats) -> Mask:
@@ -83,6 +86,13 @@ def one_offs(cycle: Cycle, paths: Floats, slots: Indices) -> Floats:
     found, cell = left - _without_one_offs(cycle, left, seen), cycle.cell(slots)
     lasting = np.logical_and.accumulate(found[:, cell[-1] :: -1] != 0, axis=1)[:, ::-1]
     return found[:, cell] * ~lasting[:, cell]
+
+
+def _correlation(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
+    """Of two years' cells with one phase: the intraclass correlation, kept inside 0 and 1."""
+    total, squares = (cycle.by_turn(each).sum(axis=1) for each in (paths, paths**2))
+    products = (total**2 - squares).sum(axis=1)
+    return np.clip(products / ((squares * (_years(cycle, seen) - 1)).sum(axis=1) + 1e-9), 1e-3, 0.999)
 
 
 def _years(cycle: Cycle, seen: Mask) -> Floats:

@@ -90,7 +90,7 @@ class _Paths:
 
     def _of(self, series: Indices) -> tuple[Floats, Mask, Floats]:
         observations, schema = self.observations, self.observations.panel.schema
-        rows = observations.fitted_rows(series)
+        rows = observations.present(observations.panel.rows.take(series), series)[0]
         rows = rows.of(exposure > 0) if not (exposure := exposure_of(rows)).all() else rows
         member = np.searchsorted(series, rows.series)
         units = rows.units / (exposure_of(rows) * self.cycle.calendar.lengths(rows.slot))

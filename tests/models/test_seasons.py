@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from trainer.data.calendar import Calendar
+from trainer.models import dynamics
+from trainer.models.seasons.cycle import Cycle
+from trainer.models.seasons.decomposition import Agreement, discoveries, irregular_and_seasonal, profiles_of
+from trainer.models.seasons.off_season import off_seasons
+
+WEEKS = Calendar("D", 18_631, 7, 156)
+CYCLE, WEEK = Cycle(WEEKS), np.arange(156)
+SEEN = np.ones((400, 156), bool)
+
+
+def found_in(response, *columns):
+    columns = np.array(columns, np.float32).reshape(-1, *SEEN.shape)
+    paths = irregular_and_seasonal(CYCLE, response.astype(np.float32), columns, np.zeros(len(columns)), SEEN)
+    return paths, Agreement.of(CYCLE, paths, SEEN)
+
+
+def test_a_phase_keeps_its_date_over_many_years():
+    calendar = Calendar("D", 18_631, 7, 600)
+    slots, cycle = np.arange(700), Cycle(calendar)
+    days = calendar.dates(slots[cycle.cell(slots) % 52 == 20])
+    assert np.ptp((days - days.astype("datetime64[Y]")).astype(int)) <= 14
+
+
+def test_a_year_is_too_short_for_a_season():
+    assert Cycle.of(Calendar("D", 18_631, 7, 52)) is None
+    assert Cycle.of(Calendar("M", 600, 1, 20)).length == 12
+
+
+def test_walks_and_launches_are_no_season():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(0, 0.1, SEEN.shape).cumsum(axis=1) + rng.normal(0, 0.2, SEEN.shape)
+    launches = np.minimum(WEEK - rng.integers(0, 30, (400, 1)), 0) / 10
+    assert not discoveries(found_in(walks + launches)[1].p_value).any()
+
+
+def test_a_season_is_found_apart_from_a_price_that_follows_it():
+    rng, summer = np.random.default_rng(0), 1.0 * (WEEK % 52 // 13 == 2)
+    price = 0.2 * summer + rng.normal(0, 0.1, SEEN.shape)
+    paths, agreement = found_in(summer - 2 * price + rng.normal(0, 0.1, SEEN.shape), price)
+    assert discoveries(agreement.p_value).all()
+    profile = profiles_of(CYCLE, paths, SEEN, agreement.correlation)[:, -52:].mean(axis=0)
+    np.testing.assert_allclose(profile, summer[:52] - 0.25, atol=0.05)
+
+
+def test_a_cell_has_no_say_in_its_own_profile():
+    paths = np.zeros((1, 104), np.float32)
+    paths[0, 10] = 1
+    cycle = Cycle(Calendar("D", 18_631, 7, 104))
+    profile = profiles_of(cycle, paths, np.ones((1, 104), bool), np.array([0.5]))[0]
+    assert profile[[10, 62, 114]] == pytest.approx([0, 1 / 2, 1 / 3])
+
+
+@pytest.mark.parametrize(
+    ("rate", "seasonal"),
+    [
+        (30 * (WEEK % 52 // 13 == 2), True),
+        (2 * (WEEK % 52 // 13 == 2), True),
+        (30 * (WEEK % 52 // 13 == 2) * (WEEK > 52), True),
+        (30 * ((WEEK < 60) | (WEEK > 80)), False),
+        (30 * ((WEEK > 30) & (WEEK < 120)), False),
+        (0.2 + 0 * WEEK, False),
+        (0.02 + 0 * WEEK, False),
+    ],
+    ids=["summer", "slow summer", "launched", "one stockout", "one life", "slow", "rare"],
+)
+def test_an_off_season_is_one_that_the_years_agree_on(rate, seasonal):
+    units = np.random.default_rng(0).poisson(rate, SEEN.shape)
+    series, shares = off_seasons(CYCLE, units, ~SEEN)
+    assert len(series) / len(units) == pytest.approx(float(seasonal), abs=0.01)
+    if seasonal:
+        np.testing.assert_allclose(shares.mean(axis=0), rate[-52:] == 0, atol=0.2)
+
+
+def test_the_wildest_series_has_a_mean_near_its_median():
+    own = dynamics.Dynamics((dynamics.level(WEEKS), dynamics.shocks()))
+    assert own.variances(np.full(3, 0.5), np.ones(3)) == pytest.approx([4, 1])

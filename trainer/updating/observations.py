@@ -90,7 +90,7 @@ def _with_what_series_share(observations: WindowObservations, new: NewPeriods, c
     rate = np.where(known, before["total_units"] / np.maximum(before["n_obs"], 1), facts.total_units / facts.n_obs)
     if model.dynamics:
         usual = replace(panel, facts=replace(facts, total_units=rate * facts.n_obs))
-        closed = closures(*cluster.total(replace(observations, panel=usual).closure_totals()))
+        closed = closures(*cluster.total(replace(observations, panel=usual).shared_totals()[0]))
         closed[:, : new.origin] = False  # only some of those periods' rows are here
         observations = replace(observations, closed=closed)
     if (old := new.fitted.rivals) is not None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from trainer.inference.arrays import LEADING, Broadcast, Dimensions, Local, Marginals, Scatter, Statistics, Tile
 from trainer.inference.batching.placement import AXIS, BY_STEP_AND_TILE, BY_TILE, EVERYWHERE, on_cpu
-from trainer.inference.linalg import apart
+from trainer.inference.linalg import barrier
 from trainer.inference.series.joining import join
 from trainer.inference.series.visit import visit
 from trainer.models.dynamics import Dynamics
@@ -27,7 +27,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # the library's sums are slower
 }
-# This keeps the barriers of `linalg.apart`. With fewer cells a device, XLA may compile all of a visit's rounds as one
+# This keeps the barriers of `linalg.barrier`. With fewer cells a device, XLA may compile all of a visit's rounds as one
 # kernel, which cannot hold a barrier.
 KEEP_BARRIERS, CELLS_FOR_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}, 4_096
 
@@ -113,7 +113,7 @@ def _step(
     row: Int[Array, ""],
     shared: Broadcast,
 ) -> tuple[Local, Statistics, Marginals]:
-    rows = apart(jax.tree.map(lambda every: every[row], local))  # or all rows are copied, in case they are read late
+    rows = barrier(jax.tree.map(lambda every: every[row], local))  # or all rows are copied, in case they are read late
     rows, sent, marginals = jax.vmap(partial(visit, likelihood, dynamics), in_axes=(0, 0, None))(block, rows, shared)
     local = jax.tree.map(lambda every, new: every.at[row].set(new), local, rows)
 

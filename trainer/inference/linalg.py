@@ -7,15 +7,17 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 FEW = 6
 PANEL = 16
+MANY = 48
 Arrays = TypeVar("Arrays")
 
 
-def apart(arrays: Arrays) -> Arrays:
+def barrier(arrays: Arrays) -> Arrays:
     """The same values, computed once and in memory of their own.
 
     XLA would repeat their work in each fusion that reads them, and write them over an input of the same shape. On a CPU
@@ -24,7 +26,7 @@ def apart(arrays: Arrays) -> Arrays:
     return jax.tree.map(lambda array: lax.optimization_barrier(array[None])[0], arrays)
 
 
-def turned(array: Array) -> Array:
+def transpose(array: Array) -> Array:
     """The transpose, made once. Left to itself, XLA has every reader stride through the original."""
     return lax.optimization_barrier(array.T.ravel()).reshape(array.shape[::-1])
 
@@ -38,6 +40,17 @@ def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Flo
     return total
 
 
+def mix_columns(
+    matrices: Float[Array, "series i k"], columns: Float[Array, "cell k series"]
+) -> Float[Array, "cell i series"]:
+    """Each series' matrix times its columns. A library call needs two transposes, and so pays only for many columns."""
+    if columns.shape[1] > MANY:
+        return jnp.einsum("sik,cks->cis", matrices, columns, precision="highest")
+    by_column = transpose(matrices)
+    first, *rest = (by_column[k] * columns[:, k, None] for k in range(columns.shape[1]))
+    return barrier(sum(rest, first))
+
+
 def apply(matrix: Float[Array, "... i k"], vector: Float[Array, "... k"]) -> Float[Array, "... i"]:
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
@@ -48,7 +61,7 @@ def combine(weights: Float[Array, "... k"], rows: Float[Array, "... k j"]) -> Fl
 
 
 def column_dots(left: Float[Array, "... k j"], right: Float[Array, "... k j"]) -> Float[Array, "... j"]:
-    if left.shape[-2] > FEW:
+    if left.shape[-2] > MANY:
         return jnp.sum(left * right, axis=-2)
     return sum(
         (left[..., k, :] * right[..., k, :] for k in range(1, left.shape[-2])), left[..., 0, :] * right[..., 0, :]
@@ -70,9 +83,9 @@ def inverse_root(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
     size = matrix.shape[-1]
     padded = size if size <= PANEL else size + -size % PANEL
     rows = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, padded - size), (0, 2 * padded - size)])
-    rows += jnp.concatenate([jnp.diag(jnp.arange(padded) >= size), jnp.eye(padded)], axis=1)
-    if size <= PANEL:
-        rows = lax.fori_loop(0, size, _eliminate_row, rows, unroll=size <= FEW)
+    rows += np.hstack([np.diag(np.arange(padded) >= size), np.eye(padded)]).astype(rows.dtype)
+    if size <= PANEL:  # the stack goes last, so that it fills the processor's vectors
+        rows = lax.fori_loop(0, size, _eliminate_row, rows.reshape(-1, size, 2 * size).T).T.reshape(rows.shape)
     else:
         rows = lax.fori_loop(0, padded // PANEL, _eliminate_panel, rows)
     return rows[..., :size, padded : padded + size]
@@ -82,12 +95,12 @@ def diagonal(matrices: Float[Array, "... k k"]) -> Float[Array, "... k"]:
     return (matrices * jnp.eye(matrices.shape[-1])).sum(axis=-1)
 
 
-def _eliminate_row(k: Array, rows: Array) -> Array:
-    size = rows.shape[-2]
-    row = lax.dynamic_slice_in_dim(rows, k, 1, axis=-2)
-    row *= lax.rsqrt(lax.dynamic_slice_in_dim(row, k, 1, axis=-1))
+def _eliminate_row(k: Array, rows: Float[Array, "column row stack"]) -> Array:
+    size = rows.shape[1]
+    row = lax.dynamic_slice_in_dim(rows, k, 1, axis=1)
+    row *= lax.rsqrt(lax.dynamic_slice_in_dim(row, k, 1, axis=0))
     position = jnp.arange(size)[:, None]
-    return jnp.where(position == k, row, rows - jnp.where(position > k, row[..., :size].mT, 0.0) * row)
+    return jnp.where(position == k, row, rows - jnp.where(position > k, row[:size, 0], 0.0) * row)
 
 
 def _eliminate_panel(panel: Array, rows: Array) -> Array:

@@ -20,7 +20,7 @@ from trainer.inference.problem import Problem
 from trainer.inference.shared.step import Shared, broadcast, initial_shared, retreat, series_distance, shared_step
 
 MAX_FAILURES = 5  # epochs in a row whose statistics are not finite
-PATIENCE = 50  # epochs that the fit waits for series that are torn; see `visit`
+PATIENCE = 50  # epochs that the fit waits for series that oscillate; see `visit`
 SAMPLE_TOLERANCE, SAMPLE_PASSES = 0.05, 25  # a sample ends at either: its own chance error is a whole sd
 
 

@@ -107,4 +107,4 @@ def _extents(observations: Observations, cluster: Cluster) -> Extents:
         cluster.gather((facts.index, facts.n_obs, facts.first_slot, facts.last_slot))
     ):
         fields[0, index], fields[1:, index] = process, own
-    return Extents(fields[0], group, *fields[1:], apart=observations.panel.subtotals)  # type: ignore[misc]
+    return Extents(fields[0], group, *fields[1:], separate=observations.panel.subtotals)  # type: ignore[misc]

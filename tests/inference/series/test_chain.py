@@ -17,23 +17,25 @@ WEIGHT = RNG.gamma(2.0, size=(3, len(SLOTS))) * [[0.1], [10.0], [1000.0]] * (RNG
 COLUMNS, LOG_STEPS = RNG.normal(size=(3, 2, len(SLOTS))), RNG.normal(-2, 0.5, (3, 2))
 
 
-@pytest.fixture(scope="module")
-def found():
+@pytest.fixture(scope="module", params=[1, 4], ids=["rolled", "unrolled"])
+def found(request):
     """In float32, as in a fit."""
 
     @jax.jit
     def passes(weight, columns, log_steps):
-        prior = chain.prior(STATES, jnp.asarray(SLOTS), log_steps)
-        gains = chain.gains(prior, weight)
-        smoothed = chain.smooth(prior, gains, columns)
-        pulls = [pull[:, 0] for pull in chain.pulls(prior, weight[:, None] * smoothed.free)]
+        prior = chain.prior(STATES, jnp.asarray(SLOTS), log_steps, request.param)
+        gains = chain.gains(prior, weight.T)
+        innovations = chain.innovations(prior, gains, columns.T)
+        residuals = chain.residuals(prior, gains, innovations)
+        scores = chain.scores(prior, weight.T * residuals[:, 0])
         return {
             "prior": prior,
             "gains": gains,
-            "doubt": chain.doubt(prior, gains),
-            "smoothed": smoothed,
-            "pulls": pulls,
-            "paths": chain.paths(prior, pulls),
+            "variances": chain.variances(prior, gains),
+            "products": chain.products(gains, innovations),
+            "residuals": residuals.T,
+            "scores": scores,
+            "paths": [path.T for path in chain.paths(prior, scores)],
             "weighted_sum": chain.weighted_sum(prior, gains, columns[0].T),
         }
 
@@ -56,33 +58,33 @@ def assert_close(actual, expected):
 
 
 def test_the_smoother_applies_the_dense_weights(found):
-    _, relieved = dense()
+    _, precision = dense()
     assert (WEIGHT == 0).any()
-    assert_close(WEIGHT[:, None] * found.smoothed.free, COLUMNS @ relieved)
-    assert_close(WEIGHT * found.doubt.kept, np.diagonal(relieved, axis1=1, axis2=2))
-    assert_close(found.smoothed.products, COLUMNS @ relieved @ COLUMNS.mT)
-    assert_close(found.weighted_sum.T, COLUMNS[0] @ relieved.sum(axis=0))
+    assert_close(WEIGHT[:, None] * found.residuals, COLUMNS @ precision)
+    assert_close(WEIGHT * found.variances.kept.T, np.diagonal(precision, axis1=1, axis2=2))
+    assert_close(found.products, COLUMNS @ precision @ COLUMNS.mT)
+    assert_close(found.weighted_sum.T, COLUMNS[0] @ precision.sum(axis=0))
 
 
 def test_paths_and_variances_are_the_dense_posteriors(found):
-    each, relieved = dense()
+    each, precision = dense()
     for path, covariance in zip(found.paths, each, strict=True):
-        assert_close(path, (COLUMNS[:, :1] @ relieved @ covariance)[:, 0])
+        assert_close(path, (COLUMNS[:, :1] @ precision @ covariance)[:, 0])
     whole = each.sum(axis=0)
-    assert_close(found.doubt.variance, np.diagonal(whole - whole @ relieved @ whole, axis1=1, axis2=2))
+    assert_close(found.variances.variance.T, np.diagonal(whole - whole @ precision @ whole, axis1=1, axis2=2))
     to_last = each[:, :, -1].swapaxes(0, 1)
-    last = to_last[:, :, -1:] * np.eye(2) - to_last @ relieved @ to_last.mT
+    last = to_last[:, :, -1:] * np.eye(2) - to_last @ precision @ to_last.mT
     assert_close(np.array(found.gains.last).transpose(2, 0, 1), last)
 
 
 def test_the_scores_of_the_log_steps_are_the_slopes_of_the_evidence(found):
     def log_evidence(log_steps):
-        each, relieved = dense(log_steps)
+        each, precision = dense(log_steps)
         determinant = np.linalg.slogdet(np.eye(len(SLOTS)) + WEIGHT[:, :, None] * each.sum(axis=0))[1]
-        return -0.5 * (determinant + np.einsum("sa,sab,sb->s", COLUMNS[:, 0], relieved, COLUMNS[:, 0]))
+        return -0.5 * (determinant + np.einsum("sa,sab,sb->s", COLUMNS[:, 0], precision, COLUMNS[:, 0]))
 
     for at, step in enumerate(1e-5 * np.eye(2)):
-        surplus = found.pulls[at].T ** 2 - found.doubt.precision[at].T
+        surplus = found.scores[at].T ** 2 - found.variances.precision[at].T
         score = found.prior.variance[at] * (found.prior.renewal[at] * surplus).sum(axis=1)
         slope = (log_evidence(LOG_STEPS + step) - log_evidence(LOG_STEPS - step)) / 2e-5
         np.testing.assert_allclose(score, slope, rtol=1e-3)

@@ -17,6 +17,9 @@ CPU_BLOCK_WITH_STATES = 1 << 16  # the smoother keeps several arrays for each co
 MIN_BATCH, MAX_OVERRUN = 8, 32  # a CPU's vector holds this many series, for which a block may grow so many times
 SPARSE = 0.2  # when series fill less of their span than this, aligning them costs more than it saves
 WIDTH_BITS = 3  # significant bits in a rounded count of tiles
+# A small fit spends its time compiling, so all such fits get one shape: steps, tiles a device, and series a tile.
+STANDARD_STEPS, STANDARD_WIDTH, STANDARD_HEIGHT = 16, 2, 8
+CHEAP_BATCH = 64  # where a block would hold so many series, those that only pad that shape cost next to nothing
 EMPTY = -1
 
 
@@ -29,7 +32,7 @@ class Extents:
     n_obs: Indices
     first_slot: Indices
     last_slot: Indices
-    apart: Indices | tuple[()] = ()  # the series that share no tile with the rest
+    separate: Indices | tuple[()] = ()  # the series that share no tile with the rest
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def plan(
     for cells in np.unique(lengths).tolist():
         members = np.flatnonzero(lengths == cells)
         keys = np.stack(
-            [extents.process[members], extents.group[members], starts[members], np.isin(members, extents.apart)]
+            [extents.process[members], extents.group[members], starts[members], np.isin(members, extents.separate)]
         )
         order = np.lexsort(keys[::-1])
         members, keys = members[order], keys[:, order]
@@ -79,17 +82,10 @@ def plan(
         batch = max(1, block // each, min(MIN_BATCH, MAX_OVERRUN * block // each))
         if batch_size is not None:
             batch = max(1, batch_size // (devices * processes))
-        share = -(-len(members) // (devices * processes))
-        batch = min(batch, 2 * round_up(share, 1) if rounded else share)  # with room for the tiles' own padding
-        height = 1 if listed else min((h for h in HEIGHTS if h <= min(batch, share)), key=lambda h: _cost(sizes, h))
+        runs = _Runs(sizes, keys[0, opens], processes, devices, listed)
+        stored, width, height = _shape(runs, batch, rounded, exact_batch=batch_size is not None)
         tile_counts = -(-sizes // height)
-        most = int(np.bincount(keys[0, opens], tile_counts).max())
-        steps = -(-most // (max(1, batch // height) * devices))
-        width = -(-most // (steps * devices))
-        width = round_up(width, WIDTH_BITS) if rounded else width
-        width = (width + (batch_size is None and width * height % CLASHING == 0)) * devices
-        steps = -(-most // width)
-        stored = round_up(steps, 1) if rounded else steps
+        steps = -(-runs.most_tiles(height) // width)
 
         within = np.arange(len(members)) - np.repeat(opens, sizes)
         own = keys[0] == process
@@ -111,6 +107,40 @@ def plan(
             )
         )
     return tuple(buckets)
+
+
+@dataclass(frozen=True)
+class _Runs:
+    """A bucket's series, in runs that may share a tile."""
+
+    sizes: Indices
+    process: Indices
+    processes: int
+    devices: int  # of a process
+    listed: bool
+
+    def most_tiles(self, height: int) -> int:
+        """Of any process."""
+        return int(np.bincount(self.process, -(-self.sizes // height)).max())
+
+
+def _shape(runs: _Runs, batch: int, rounded: bool, exact_batch: bool) -> tuple[int, int, int]:
+    """The steps that are stored, a process's tiles in a step, and the series in a tile. `batch` is a device's."""
+    if rounded and not (exact_batch or runs.listed) and batch >= CHEAP_BATCH:
+        width = STANDARD_WIDTH * runs.devices
+        if runs.most_tiles(STANDARD_HEIGHT) <= STANDARD_STEPS * width:
+            return STANDARD_STEPS, width, STANDARD_HEIGHT
+    share = -(-int(runs.sizes.sum()) // (runs.devices * runs.processes))
+    batch = min(batch, 2 * round_up(share, 1) if rounded else share)  # with room for the tiles' own padding
+    heights = [1] if runs.listed else [height for height in HEIGHTS if height <= min(batch, share)]
+    height = min(heights, key=lambda height: _cost(runs.sizes, height))
+    most = runs.most_tiles(height)
+    steps = -(-most // (max(1, batch // height) * runs.devices))
+    width = -(-most // (steps * runs.devices))
+    width = round_up(width, WIDTH_BITS) if rounded else width
+    width = (width + (not exact_batch and width * height % CLASHING == 0)) * runs.devices
+    steps = -(-most // width)
+    return round_up(steps, 1) if rounded else steps, width, height
 
 
 def plan_like(extents: Extents, like: Bucket, slots: int, share: tuple[int, int]) -> tuple[Bucket, ...]:

@@ -14,6 +14,7 @@ MOST_CELLS = 2e7  # beyond this, a twentieth more work in every epoch costs more
 MOST_GROUP_SLOTS = 1e6  # and beyond this, padded copies of the effects would take real memory
 SLOT_BITS, GROUP_BITS = 4, 2  # significant bits: spare slots cost work in every series, and spare groups next to none
 SLOT_STEP = 8  # at least, so that a short calendar too can grow for a while
+GROUP_STEP, SMALL_SKETCH = 8, 1 << 15  # likewise for groups, if the sketch of each has at most so many numbers
 
 
 def round_up(count: int, bits: int, step: int = 1) -> int:
@@ -28,7 +29,8 @@ def with_room(size: Dimensions, rows: int) -> Dimensions | None:
         return None
     slots = round_up(size.slots, SLOT_BITS, SLOT_STEP)
     rank = slots if size.rank == size.slots else round_up(size.rank, SLOT_BITS)
-    groups, crossed = round_up(size.groups, GROUP_BITS), round_up(size.crossed, GROUP_BITS)
+    groups = round_up(size.groups, GROUP_BITS, GROUP_STEP if slots * rank <= SMALL_SKETCH else 1)
+    crossed = round_up(size.crossed, GROUP_BITS, GROUP_STEP)
     return replace(size, groups=groups, slots=slots, rank=rank, crossed=crossed)
 
 

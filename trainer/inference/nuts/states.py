@@ -24,11 +24,11 @@ class StateSurrogate:
     shift: Floats
     scales: Floats
 
-    def relieved(self, series: Indices, columns: Floats) -> tuple[Floats, Floats]:
+    def marginal_precision(self, series: Indices, columns: Floats) -> tuple[Floats, Floats]:
         """W~ times some series' columns (series x column x slot), and W~'s diagonal; see `chain`."""
         log_steps = self.scales[series, self.dynamics.steps]
         return jax.device_get(
-            jax.jit(_relieved, static_argnums=0)(self.dynamics, self.weight.T[series], log_steps, columns)
+            jax.jit(_marginal_precision, static_argnums=0)(self.dynamics, self.weight.T[series], log_steps, columns)
         )
 
     def draw(self, eta: Array, scales: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -58,10 +58,11 @@ class StateSurrogate:
         return innovations, last, jnp.log(diagonal(messages[0])).sum()
 
 
-def _relieved(dynamics: Dynamics, weight: Array, log_steps: Array, columns: Array) -> tuple[Array, Array]:
+def _marginal_precision(dynamics: Dynamics, weight: Array, log_steps: Array, columns: Array) -> tuple[Array, Array]:
     prior = chain.prior(dynamics.states, jnp.arange(weight.shape[1]), log_steps)
-    gains = chain.gains(prior, weight)
-    return chain.smooth(prior, gains, columns).free * weight[:, None], chain.doubt(prior, gains).kept * weight
+    gains = chain.gains(prior, weight.T)
+    residuals = chain.residuals(prior, gains, chain.innovations(prior, gains, columns.T))
+    return residuals.T * weight[:, None], chain.variances(prior, gains).kept.T * weight
 
 
 def on_grid(values: Any, series: Indices, slot: Indices, shape: tuple[int, int]) -> Floats:

@@ -70,11 +70,12 @@ def expand_around(program: Program, shared: SharedPosterior, series: SeriesPoste
         grid = partial(on_grid, series=data.series, slot=data.slot, shape=(len(scales), data.slots))
         states = StateSurrogate(program.model.dynamics, grid(weight).T, grid(response + weight * known).T, scales)
         columns = grid(np.column_stack([x, response / weight, unknown])).mT
-        relieved, diagonal = (
-            part.swapaxes(1, -1)[data.series, data.slot] for part in states.relieved(np.arange(len(scales)), columns)
+        products, diagonal = (
+            part.swapaxes(1, -1)[data.series, data.slot]
+            for part in states.marginal_precision(np.arange(len(scales)), columns)
         )
-        weighted, response, weight = relieved[:, :-2].astype(np.float64), relieved[:, -2], diagonal
-        score = response - relieved[:, -1]
+        weighted, response, weight = products[:, :-2].astype(np.float64), products[:, -2], diagonal
+        score = response - products[:, -1]
 
     own_rows = np.split(np.arange(len(x)), np.flatnonzero(np.diff(data.series)) + 1)
     precision = np.stack([weighted[rows].T @ x[rows] for rows in own_rows])
@@ -157,7 +158,8 @@ def _slot_precision(data: ProgramData, group: int, total_weight: Floats, states:
         return np.diag(total_weight)
     identity = np.eye(data.slots)[None]
     return np.sum(
-        [states.relieved(np.array([own]), identity)[0][0] for own in np.flatnonzero(data.group == group)], axis=0
+        [states.marginal_precision(np.array([own]), identity)[0][0] for own in np.flatnonzero(data.group == group)],
+        axis=0,
     )
 
 

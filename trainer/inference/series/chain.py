@@ -5,33 +5,38 @@ turns W into `W~ = (W^-1 + K)^-1`. A Kalman filter and a disturbance smoother (D
 by State Space Methods, sections 4.3 and 4.5) apply W~ to any columns, in a form that never divides by a weight:
 
     forwards    M = P 1,  f = 1 / (1 + W 1'M),  e = column - 1'a,  a += M W f e,  P -= M M' W f
-    backwards   free = f (e - M'r),  r += W free,  kept = f + W f^2 M'NM
+    backwards   residual = f (e - M'r),  r += W residual,  kept = f + W f^2 M'NM
 
-`free` is what the states leave of a column, so `W~ column = W free`; and `W kept` is W~'s diagonal. States are held in
-lists and series lie along the last axis, so that each step of a scan is a few fused vector operations.
+The residual is what the states leave of a column, so `W~ column = W residual`; and `W kept` is W~'s diagonal. States
+are held in lists, time runs along the first axis and series along the last, so that each step of a scan is a few fused
+vector operations.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from flax import struct
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from trainer.inference.linalg import gram, turned
 from trainer.models.dynamics import State
 
 
-class Chain(NamedTuple):
+class Chain(struct.PyTreeNode):
     """The states' prior. The first cell's state is drawn afresh, as if after an endless gap."""
 
     decay: list[Float[Array, " cell"]]  # since the cell before
     renewal: list[Float[Array, " cell"]]  # 1 - decay^2: the share of the variance that is new
     variance: list[Float[Array, " series"]]
+    unroll: int = struct.field(pytree_node=False)  # cells in one iteration of a scan
+
+    def scan(self, step: Callable[[Any, Any], Any], start: Any, cells: Any, reverse: bool = False) -> Any:
+        return lax.scan(step, start, cells, reverse=reverse, unroll=self.unroll)
 
 
 class Gains(NamedTuple):
-    """All that depends on the weights and not on the columns, with time first."""
+    """All of the filter that depends on the weights and not on the columns."""
 
     weight: Float[Array, "cell series"]
     shrink: Float[Array, "cell series"]  # f
@@ -39,129 +44,136 @@ class Gains(NamedTuple):
     last: list[list[Float[Array, " series"]]]  # the states' covariance in the last cell
 
 
-class Doubt(NamedTuple):
-    """What the cells leave unknown of the states."""
+class Variances(NamedTuple):
+    """All of the smoother that depends on the weights and not on the columns."""
 
-    variance: Float[Array, "series cell"]  # of their sum
-    kept: Float[Array, "series cell"]  # 1 - W variance, without the cancellation
-    precision: list[Float[Array, "cell series"]]  # N: the data's precision on each state's innovations
-
-
-class Smoothed(NamedTuple):
-    products: Float[Array, "series column column"]  # of the columns under W~: those of e, with weights W f
-    free: Float[Array, "series column cell"]
+    variance: Float[Array, "cell series"]  # the posterior's, of the states' sum
+    kept: Float[Array, "cell series"]  # 1 - W variance, without the cancellation
+    precision: list[Float[Array, "cell series"]]  # N: the data's precision on each state's disturbances
 
 
-def prior(states: Sequence[State], slots: Int[Array, " cell"], log_steps: Float[Array, "series state"]) -> Chain:
+def prior(
+    states: Sequence[State], slots: Int[Array, " cell"], log_steps: Float[Array, "series state"], unroll: int = 1
+) -> Chain:
     gaps = jnp.concatenate([jnp.array([jnp.inf]), jnp.diff(slots).astype(log_steps.dtype)])
     return Chain(
         [jnp.exp(-gaps / state.memory) for state in states],
         [-jnp.expm1(-2 * gaps / state.memory) for state in states],
         [jnp.exp(2 * log_steps[:, at]) * state.variance(0.0) for at, state in enumerate(states)],
+        unroll,
     )
 
 
-def gains(chain: Chain, weight: Float[Array, "series cell"]) -> Gains:
+def gains(chain: Chain, weight: Float[Array, "cell series"]) -> Gains:
     span = range(len(chain.decay))
 
-    def step(covariance: Any, cell: Any) -> Any:
+    def step(filtered_cov: Any, cell: Any) -> Any:
         weight, decay, renewal = cell
-        ahead = [
-            [
-                decay[i] * decay[j] * covariance[i][j] + (renewal[i] * chain.variance[i] if i == j else 0)
-                for j in range(i + 1)
-            ]
-            for i in span
-        ]
-        link = [sum(_at(ahead, i, j) for j in span) for i in span]
-        shrink = 1 / (1 + weight * sum(link))
+        pred_cov = [[decay[i] * decay[j] * filtered_cov[i][j] for j in range(i + 1)] for i in span]
+        for i in span:
+            pred_cov[i][i] += renewal[i] * chain.variance[i]
+        link = [_sum([_at(pred_cov, i, j) for j in span]) for i in span]
+        shrink = 1 / (1 + weight * _sum(link))
         gain = weight * shrink
-        return [[ahead[i][j] - gain * link[i] * link[j] for j in range(i + 1)] for i in span], (shrink, link)
+        return [[pred_cov[i][j] - gain * link[i] * link[j] for j in range(i + 1)] for i in span], (shrink, link)
 
-    last, (shrink, link) = lax.scan(step, _zeros(span, weight[:, 0]), (weight.T, chain.decay, chain.renewal))
-    return Gains(weight.T, shrink, link, [[_at(last, i, j) for j in span] for i in span])
+    last, (shrink, link) = chain.scan(step, _zeros(span, weight[0]), (weight, chain.decay, chain.renewal))
+    return Gains(weight, shrink, link, [[_at(last, i, j) for j in span] for i in span])
 
 
-def doubt(chain: Chain, given: Gains) -> Doubt:
+def variances(chain: Chain, given: Gains) -> Variances:
     span = range(len(chain.decay))
 
     def step(precision: Any, cell: Any) -> Any:
         weight, shrink, link, decay = cell
-        pushed = [sum(_at(precision, i, j) * link[j] for j in span) for i in span]
-        later = shrink**2 * sum(pushed[i] * link[i] for i in span)
+        pushed = [_sum([_at(precision, i, j) * link[j] for j in span]) for i in span]
+        later = shrink**2 * _sum([pushed[i] * link[i] for i in span])
         own = weight * (shrink + weight * later)
         here = [[precision[i][j] - weight * shrink * (pushed[i] + pushed[j]) + own for j in range(i + 1)] for i in span]
         before = [[decay[i] * decay[j] * here[i][j] for j in range(i + 1)] for i in span]
         return before, (later, [here[i][i] for i in span])
 
     cells = (given.weight, given.shrink, given.link, chain.decay)
-    _, (later, precision) = lax.scan(step, _zeros(span, given.weight[0]), cells, reverse=True)
-    variance = jnp.maximum(given.shrink * sum(given.link) - later, 0.0)
-    return Doubt(turned(variance), turned(given.shrink + given.weight * later), precision)
+    _, (later, precision) = chain.scan(step, _zeros(span, given.weight[0]), cells, reverse=True)
+    variance = jnp.maximum(given.shrink * _sum(given.link) - later, 0.0)
+    return Variances(variance, given.shrink + given.weight * later, precision)
 
 
-def smooth(chain: Chain, given: Gains, columns: Float[Array, "series column cell"]) -> Smoothed:
-    innovation, gain = _filter(chain, given, columns.T), given.weight * given.shrink
-    scaled = turned(innovation * jnp.sqrt(gain)[:, None])
-    return Smoothed(gram(scaled, scaled), turned(_smooth_back(chain, given, innovation, lambda weight, free: free)))
+def innovations(
+    chain: Chain, given: Gains, columns: Float[Array, "cell column #series"]
+) -> Float[Array, "cell column series"]:
+    """The filter's errors e in predicting each cell from those before it."""
+
+    def step(filtered_means: Any, cell: Any) -> Any:
+        column, weight, shrink, link, decay = cell
+        pred_means = [fade * mean for fade, mean in zip(decay, filtered_means, strict=True)]
+        innovation = jnp.broadcast_to(column - _sum(pred_means), shape)
+        gain = weight * shrink
+        return [mean + gain * part * innovation for mean, part in zip(pred_means, link, strict=True)], innovation
+
+    shape = (columns.shape[1], given.weight.shape[1])
+    start = [jnp.zeros(shape, columns.dtype)] * len(chain.decay)
+    return chain.scan(step, start, (columns, given.weight, given.shrink, given.link, chain.decay))[1]
+
+
+def products(given: Gains, innovation: Float[Array, "cell column series"]) -> Float[Array, "series column column"]:
+    """X' W~ X, from the innovations of X."""
+    scaled = innovation * (given.weight * given.shrink)[:, None]
+    return jnp.einsum("cks,cls->skl", scaled, innovation, precision="highest")
+
+
+def residuals(
+    chain: Chain, given: Gains, innovation: Float[Array, "cell column series"]
+) -> Float[Array, "cell column series"]:
+    """What the smoothed states leave of the columns that have these innovations."""
+    return _smooth(chain, given, innovation, lambda weight, residual: residual)
 
 
 def weighted_sum(chain: Chain, given: Gains, columns: Float[Array, "cell column"]) -> Float[Array, "cell column"]:
     """W~ times columns that all series share, summed over the series."""
-    innovation = _filter(chain, given, columns[..., None])
-    return _smooth_back(chain, given, innovation, lambda weight, free: (weight * free).sum(axis=-1))
+    innovation = innovations(chain, given, columns[..., None])
+    return _smooth(chain, given, innovation, lambda weight, residual: (weight * residual).sum(axis=-1))
 
 
-def _filter(chain: Chain, given: Gains, columns: Array) -> Array:
-    """The innovations of columns that are cell x column x series."""
+def _smooth(chain: Chain, given: Gains, innovation: Array, keep: Callable[..., Any]) -> Any:
+    """What `keep` makes of each cell's weight and residual."""
 
-    def step(means: Any, cell: Any) -> Any:
-        column, weight, shrink, link, decay = cell
-        means = [fade * mean for fade, mean in zip(decay, means, strict=True)]
-        innovation = column - sum(means)
-        return [mean + weight * shrink * part * innovation for mean, part in zip(means, link, strict=True)], innovation
-
-    start = [jnp.zeros((columns.shape[1], given.weight.shape[1]), columns.dtype)] * len(chain.decay)
-    return lax.scan(step, start, (columns, given.weight, given.shrink, given.link, chain.decay))[1]
-
-
-def _smooth_back(chain: Chain, given: Gains, innovation: Array, keep: Callable[..., Any]) -> Any:
-    """What `keep` makes of each cell's weight and `free`."""
-
-    def step(pulls: Any, cell: Any) -> Any:
+    def step(scores: Any, cell: Any) -> Any:
         innovation, weight, shrink, link, decay = cell
-        free = shrink * (innovation - sum(part * pull for part, pull in zip(link, pulls, strict=True)))
-        pulls = [pull + weight * free for pull in pulls]
-        return [fade * pull for fade, pull in zip(decay, pulls, strict=True)], keep(weight, free)
+        residual = shrink * (innovation - _sum([part * score for part, score in zip(link, scores, strict=True)]))
+        scores = [score + weight * residual for score in scores]
+        return [fade * score for fade, score in zip(decay, scores, strict=True)], keep(weight, residual)
 
     cells = (innovation, given.weight, given.shrink, given.link, chain.decay)
-    return lax.scan(step, [jnp.zeros_like(innovation[0])] * len(chain.decay), cells, reverse=True)[1]
+    return chain.scan(step, [jnp.zeros_like(innovation[0])] * len(chain.decay), cells, reverse=True)[1]
 
 
-def pulls(chain: Chain, weighted: Float[Array, "series column cell"]) -> list[Float[Array, "cell column series"]]:
-    """r, the score of each state's innovations, from W~ times some columns."""
+def scores(chain: Chain, weighted: Float[Array, "cell *column series"]) -> list[Float[Array, "cell *column series"]]:
+    """r, the score of each state's disturbances, from W~ times some columns."""
 
     def step(later: Any, cell: Any) -> Any:
-        here = [pull + cell[0] for pull in later]
-        return [fade * pull for fade, pull in zip(cell[1], here, strict=True)], here
+        here = [score + cell[0] for score in later]
+        return [fade * score for fade, score in zip(cell[1], here, strict=True)], here
 
-    by_cell = turned(weighted)
-    return lax.scan(step, [jnp.zeros_like(by_cell[0])] * len(chain.decay), (by_cell, chain.decay), reverse=True)[1]
+    return chain.scan(step, [jnp.zeros_like(weighted[0])] * len(chain.decay), (weighted, chain.decay), reverse=True)[1]
 
 
-def paths(chain: Chain, pulls: list[Float[Array, "cell series"]]) -> list[Float[Array, "series cell"]]:
-    """Each state's posterior mean: its innovations are their prior variances times their scores."""
+def paths(chain: Chain, scores: list[Float[Array, "cell series"]]) -> list[Float[Array, "cell series"]]:
+    """Each state's posterior mean: its disturbances are their prior variances times their scores."""
 
     def step(means: Any, cell: Any) -> Any:
         means = [decay * mean + new for decay, new, mean in zip(*cell, means, strict=True)]
         return means, means
 
-    news = [
-        share[:, None] * pull * size for share, pull, size in zip(chain.renewal, pulls, chain.variance, strict=True)
+    disturbances = [
+        share[:, None] * score * size for share, score, size in zip(chain.renewal, scores, chain.variance, strict=True)
     ]
-    if not news:
-        return []
-    return [path.T for path in lax.scan(step, [jnp.zeros_like(new[0]) for new in news], (chain.decay, news))[1]]
+    return chain.scan(step, [jnp.zeros_like(each[0]) for each in disturbances], (chain.decay, disturbances))[1]
+
+
+def _sum(terms: list[Array]) -> Any:
+    """Unlike `sum`, it adds no zero to the program."""
+    return sum(terms[1:], terms[0]) if terms else 0.0
 
 
 def _at(lower: list[list[Array]], i: int, j: int) -> Array:

@@ -11,20 +11,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from trainer.inference.arrays import Broadcast, Effects, States, Tile
-from trainer.inference.linalg import apart, apply, column_dots, combine, diagonal, gram, inverse_root, matmul
+from trainer.inference.linalg import apply, barrier, column_dots, combine, diagonal, gram, inverse_root, matmul
 from trainer.models.model import design_matrix
 
 JITTER = 5e-7  # relative to H's diagonal: a few float32 roundings, which collinear columns would otherwise amplify
 
 
-class Conditional(NamedTuple):
+class Factor(NamedTuple):
     """C is held as V'V. In float32, products with C itself would lose the small differences that matter."""
 
     information: Float[Array, "series column column"]  # H
     root: Float[Array, "series column column"]  # V
+    log_determinant: Float[Array, " series"]  # of C's inverse
+
+
+class Conditional(NamedTuple):
+    """A `Factor` with the cells that it came from. With states, X is what they leave of the columns."""
+
+    information: Float[Array, "series column column"]
+    root: Float[Array, "series column column"]
+    log_determinant: Float[Array, " series"]
     whitened: Float[Array, "series column cell"]  # V X'
     weight: Float[Array, "series cell"]  # W
-    log_determinant: Float[Array, " series"]  # of C's inverse
 
     @property
     def covariance(self) -> Float[Array, "series column column"]:
@@ -57,11 +65,11 @@ class Update(NamedTuple):
     scale_score: Float[Array, "series scale"]
     scale_information: Float[Array, "series scale scale"]
     elbo: Float[Array, " series"]
-    # For the effects, whose precision from this series is diag(curvature) - B'CB - what its states can mimic.
-    coupling: Float[Array, "series column cell"]  # B
-    cell_score: Float[Array, "series cell"]  # after the step
-    curvature: Float[Array, "series cell"]
-    mimicked: Float[Array, "cell rank"] | None = None  # that last part times the sketch, summed over series
+    # For the effects, summed over the series. Their precision is diag(curvature) - B'CB - the states' Schur term.
+    coupling: Float[Array, "cell column"]  # B'
+    cell_score: Float[Array, " cell"]  # after the step
+    curvature: Float[Array, " cell"]
+    schur_term: Float[Array, "cell rank"] | None = None  # times the sketch
     states: States | None = None
 
 
@@ -71,24 +79,24 @@ def design(tile: Tile, shared: Broadcast) -> Float[Array, "series column cell"]:
 
 
 def condition(
-    x: Float[Array, "series column cell"],
-    weight: Float[Array, "series cell"],
-    tile: Tile,
-    shared: Broadcast,
-    information: Float[Array, "series column column"] | None = None,
+    x: Float[Array, "series column cell"], weight: Float[Array, "series cell"], tile: Tile, shared: Broadcast
 ) -> Conditional:
-    """With states, `x` is what they leave of the columns, and H must be given."""
-    identity = jnp.eye(x.shape[1])
-    information = gram(x * weight[:, None, :], x) if information is None else information
+    """For series without states."""
+    factor = factorise(gram(x * weight[:, None, :], x), tile, shared)
+    return Conditional(*factor, matmul(factor.root, x), weight)
+
+
+def factorise(information: Float[Array, "series column column"], tile: Tile, shared: Broadcast) -> Factor:
+    """From the information in the sales, to which any experiment's is added."""
+    identity = jnp.eye(information.shape[1])
     information = information * (1 + JITTER * identity) + tile.evidence_precision[:, None] * identity
     free = jnp.outer(1 - shared.fixed, 1 - shared.fixed)
-    whole = inverse_root(information * free + shared.precision + jnp.diag(shared.fixed))
-    root = apart(whole * free)
-    return Conditional(information, root, matmul(root, x), weight, -2 * jnp.log(diagonal(whole)).sum(axis=1))
+    whole = inverse_root(information * free + shared.precision + shared.fixed * identity)
+    return Factor(information, barrier(whole * free), -2 * jnp.log(diagonal(whole)).sum(axis=1))
 
 
 def newton_step(
-    given: Conditional,
+    root: Float[Array, "series column column"],
     score: Float[Array, "series column"],
     deviation: Float[Array, "series column"],
     tile: Tile,
@@ -96,7 +104,7 @@ def newton_step(
 ) -> tuple[Float[Array, "series column"], Float[Array, "series column"]]:
     """The sales' score with any experiment's added, and the step `C (that - P deviation)`."""
     score += tile.evidence_precision * (tile.evidence_value - deviation - prior_mean(tile, shared)[0])
-    return score, apart(combine(apply(given.root, score - apply(shared.precision, deviation)), given.root))
+    return score, barrier(combine(apply(root, score - apply(shared.precision, deviation)), root))
 
 
 def divergence(

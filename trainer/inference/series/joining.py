@@ -31,7 +31,7 @@ def join(likelihood: Likelihood, tile: Tile, local: Local, shared: Broadcast) ->
             for first, later in ((weight * (response - eta), found.score), (weight, found.curvature))
         )
         given = guide.condition(x, curvature, tile, shared)
-        step = guide.newton_step(given, apply(x, score), deviation, tile, shared)[1]
+        step = guide.newton_step(given.root, apply(x, score), deviation, tile, shared)[1]
         rise = jnp.maximum(jnp.where(tile.observed, combine(step, x), 0.0).max(axis=1), 1e-6)
         return deviation + step * jnp.where(index == 0, 1.0, jnp.log1p(rise) / rise)[:, None]
 

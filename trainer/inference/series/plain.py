@@ -39,7 +39,7 @@ def update(
     )
     expected = jax.tree.map(lambda cells: jnp.where(tile.observed, cells, 0.0), expected)
     given = guide.condition(x, expected.curvature, tile, shared)
-    data_score, step = guide.newton_step(given, apply(x, expected.score), deviation, tile, shared)
+    data_score, step = guide.newton_step(given.root, apply(x, expected.score), deviation, tile, shared)
     eta_step = jnp.where(tile.observed, combine(step, x), 0.0)
     # log(1 + a) / a of the step is sure to climb a likelihood whose curvature changes no faster than exp(eta).
     reach = jnp.maximum(jnp.abs(eta_step).max(axis=1), 1e-6)
@@ -54,9 +54,9 @@ def update(
         scale_score=expected.dispersion_score.sum(axis=1)[:, None],
         scale_information=expected.dispersion_information.sum(axis=1)[:, None, None],
         elbo=expected.log_prob.sum(axis=1) - guide.divergence(old, moments, deviation, tile, shared),
-        coupling=x * expected.curvature[:, None, :],
-        cell_score=expected.score - expected.curvature * eta_step,
-        curvature=expected.curvature,
+        coupling=(x * expected.curvature[:, None, :]).sum(axis=0).T,
+        cell_score=(expected.score - expected.curvature * eta_step).sum(axis=0),
+        curvature=expected.curvature.sum(axis=0),
     )
 
 

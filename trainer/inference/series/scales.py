@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from trainer.inference.arrays import Broadcast
-from trainer.inference.linalg import apart, apply, diagonal, gram, inverse_root, matmul
+from trainer.inference.linalg import apply, barrier, diagonal, gram, inverse_root, matmul
 from trainer.models.dynamics import Dynamics, State
 
 MAX_STEP = 1.5  # beyond this a quadratic says little about a log variance
@@ -71,7 +71,7 @@ def message(
     """For each scale, the sums of (r, S) x (1, r, S): r is a series' score on the typical value, S its precision."""
     share = shared.scale_precision[:, None] * covariance
     score = apply(share, site.shift - apply(site.precision, shared.scale_mean))[..., None]
-    terms = apart(jnp.concatenate([jnp.ones_like(score), score, matmul(share, site.precision)], axis=-1))
+    terms = barrier(jnp.concatenate([jnp.ones_like(score), score, matmul(share, site.precision)], axis=-1))
     return jnp.einsum("ska,skb->kab", terms[..., 1:], terms, precision="highest")
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from trainer.inference.arrays import Tile
-from trainer.inference.linalg import apart
+from trainer.inference.linalg import barrier
 from trainer.inference.series.expectation import expect
 from trainer.models.dynamics import DISPERSION
 from trainer.models.likelihoods.base import Likelihood
@@ -19,7 +19,7 @@ from trainer.models.likelihoods.base import Likelihood
 NODES = 2  # exact for a cubic, which is enough over the little that a cell's own units leave of its cavity
 MAX_MOVE = 2.0  # of the point of expansion in a round: a quadratic says little of an exponential further away
 MAX_REACH = 1e3  # of a site's value from its cavity, so that a flat likelihood's slope survives float32
-MIN_INFORMATION_SHARE = 0.3  # what doubt about spikes may leave of a series' information
+MIN_INFORMATION_SHARE = 0.3  # what uncertainty about spikes may leave of a series' information
 
 
 class Gaussian(NamedTuple):
@@ -79,12 +79,12 @@ def fit_sites(
 ) -> Sites:
     """`near` is eta's posterior if the cell is ordinary. `spikes` says whether to look for them yet; None if never."""
     expected = expect(likelihood, tile, near.mean, near.variance, scales[:, DISPERSION, None], NODES)
-    expected = apart(expected)
+    expected = barrier(expected)
     # The quadratic whose mean under `near` is the expected log likelihood, integrated over the cavity.
     height = expected.log_prob + 0.5 * expected.curvature * near.variance
     whole = _integrate(height, expected.score, expected.curvature, near.mean - cavity.mean, cavity.variance)
 
-    whole = apart(whole)
+    whole = barrier(whole)
     # Other cells hold finite values, and a product vectorises better than a choice.
     seen = tile.observed.astype(height.dtype)
 
@@ -133,9 +133,9 @@ def _spike(likelihood: Likelihood, tile: Tile, cavity: Gaussian, log_size: Float
     rate = jnp.exp(jnp.clip(eta, -30.0, 30.0))
     units = tile.units if tile.censored is None else jnp.where(tile.censored, jnp.maximum(tile.units, rate), tile.units)
     trust = cavity.variance / (rate if likelihood.scale_free else 1 + rate)
-    gap = apart(jnp.log((1 + trust * units) / (1 + trust * rate)))
+    gap = barrier(jnp.log((1 + trust * units) / (1 + trust * rate)))
     log_prob, score, curvature = likelihood.spike(tile.units, eta + gap, tile.censored)
-    return apart(_integrate(*apart((log_prob, score, curvature)), gap, cavity.variance))
+    return barrier(_integrate(*barrier((log_prob, score, curvature)), gap, cavity.variance))
 
 
 def _integrate(height: Array, score: Array, curvature: Array, gap: Array, variance: Array) -> _Part:

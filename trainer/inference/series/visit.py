@@ -14,9 +14,9 @@ from trainer.models.dynamics import Dynamics
 from trainer.models.likelihoods.base import Likelihood
 
 MIN_SD = 2e-3  # moves are measured against at least this, so that float32 noise cannot hold up convergence
-# A series torn between two readings, as of a lone row that may be a spike, keeps turning back and never settles. It
-# is flagged, and counts for so little that only about one in a hundred such can hold up the fit.
-TORN_DAMPING, TORN_MOVEMENT = 0.85, 0.03
+# A series can oscillate for ever between two readings, as of a lone row that may be a spike. It is flagged, and counts
+# for so little that only about one in a hundred such can hold up the fit.
+OSCILLATING_DAMPING, OSCILLATING_MOVEMENT = 0.85, 0.03
 
 
 class Eliminated(NamedTuple):
@@ -29,15 +29,15 @@ class Eliminated(NamedTuple):
 
 
 def visit(
-    likelihood: Likelihood, dynamics: Dynamics, tile: Tile, local: Local, shared: Broadcast
+    likelihood: Likelihood, dynamics: Dynamics, tile: Tile, local: Local, shared: Broadcast, unroll: int = 1
 ) -> tuple[Local, Statistics, Marginals]:
-    """The statistics are for the tile's own group and slots."""
+    """The statistics are for the tile's own group and slots. `unroll` is that of the scans over its cells."""
     present = tile.observed.any(axis=1).astype(jnp.float32)
     mean, mean_step = guide.prior_mean(tile, shared)
     before = scales.posterior(scales.Site(local.scale_precision, local.scale_shift), shared)
     at = scales.working_point(before, dynamics)
     if dynamics:
-        update = dynamic.update(likelihood, dynamics, tile, local, at, before.modest_variance, shared)
+        update = dynamic.update(likelihood, dynamics, tile, local, at, before.modest_variance, shared, unroll)
     else:
         update = plain.update(likelihood, tile, local, at, shared)
 
@@ -47,7 +47,9 @@ def visit(
     undamped = update.deviation + update.step * jnp.where(shared.starting, 1.0, update.safe_share)[:, None]
     movement = jnp.abs(undamped - local.deviation + mean_step) / sd
     counted = jnp.where(
-        shared.late & (renewed.damping[:, None] > TORN_DAMPING), jnp.minimum(movement, TORN_MOVEMENT), movement
+        shared.late & (renewed.damping[:, None] > OSCILLATING_DAMPING),
+        jnp.minimum(movement, OSCILLATING_MOVEMENT),
+        movement,
     )
     site = scales.Site(renewed.scale_precision, renewed.scale_shift)
     own_scales = scales.posterior(site, shared)
@@ -123,16 +125,15 @@ def _eliminate(update: guide.Update, shared: Broadcast) -> Eliminated:
 def _slot_messages(
     update: guide.Update, sent: Eliminated, tile: Tile, shared: Broadcast
 ) -> Float[Array, "cell message"] | None:
-    """The effects' precision is a diagonal less what series can mimic, which is sent only times the sketch."""
+    """The effects' precision is a diagonal less the series' Schur term, which is sent only times the sketch."""
     if shared.effects is None:
         return None
     weighted, columns = update.given.weighted, len(shared.fixed)
     sketched = jnp.einsum("skc,cr->skr", weighted, shared.effects.sketch[tile.group, tile.slots], precision="highest")
     products = jnp.einsum("skc,skm->cm", weighted, jnp.concatenate([sent.half_pull, sketched], -1), precision="highest")
-    coupling, mimicked = products[:, :columns] + update.coupling.sum(axis=0).T * shared.fixed, products[:, columns:]
-    if update.mimicked is not None:
-        mimicked += update.mimicked
-    return jnp.column_stack([update.curvature.sum(axis=0), update.cell_score.sum(axis=0), coupling, mimicked])
+    coupling = products[:, :columns] + update.coupling * shared.fixed
+    schur_term = products[:, columns:] if update.schur_term is None else products[:, columns:] + update.schur_term
+    return jnp.column_stack([update.curvature, update.cell_score, coupling, schur_term])
 
 
 def _crossed_messages(sent: Eliminated, shared: Broadcast) -> Float[Array, "series leading message"] | None:

@@ -119,22 +119,22 @@ def recover(given: Elimination, old: Effects, step: Floats, factor: Floats) -> E
 def _eliminate(messages: Floats, mean: Floats, sketch: Floats, prior: EffectPrior, alike: Floats | None) -> Elimination:
     columns = messages.shape[-1] - 2 - sketch.shape[-1]
     coupling, sketched = messages[..., 2 : 2 + columns], messages[..., 2 + columns :]
-    relief = prior.waves * np.sqrt(1 / prior.variance - 1 / prior.wave_variance)  # precision is 1 / variance - R R'
-    score = messages[..., 1] - mean / prior.variance + mean @ relief @ relief.T
+    downdate = prior.waves * np.sqrt(1 / prior.variance - 1 / prior.wave_variance)  # R in 1 / variance - R R'
+    score = messages[..., 1] - mean / prior.variance + mean @ downdate @ downdate.T
     variance = 1 / (messages[..., 0] + 1 / prior.variance)
     root = np.sqrt(variance)[..., None]
 
     # In units where D = I the precision is I - U U', and its inverse I + U (I - U'U)^-1 U'.
     basis, triangle = np.linalg.qr(sketch / root)
     sketched = (sketched * root) @ np.linalg.inv(triangle)
-    factor, log_determinant = _factor(basis, sketched, relief, root)
+    factor, log_determinant = _factor(basis, sketched, downdate, root)
     solving = factor
     if alike is not None:
         # To move the mean of such a column is to move the effects along it, so its coupling is a free column of the
         # sketch. Without it, the mean and the effects would creep for many epochs towards how they split its part.
         known = coupling[..., np.r_[0, columns - alike.shape[1] + 1 : columns]]
         widened = _widen(basis, sketched, alike / root, (messages[..., :1] * alike - known) * root)
-        solving = _factor(*widened, relief, root)[0]
+        solving = _factor(*widened, downdate, root)[0]
 
     targets = np.concatenate([score[..., None], coupling], axis=-1)
     solved = variance[..., None] * targets + solving @ (solving.mT @ targets)
@@ -151,9 +151,9 @@ def _eliminate(messages: Floats, mean: Floats, sketch: Floats, prior: EffectPrio
     )
 
 
-def _factor(basis: Floats, sketched: Floats, relief: Floats, root: Floats) -> tuple[Floats, float]:
-    """U is Nystrom's approximation to what series can mimic, beside what the trend takes off the prior."""
-    low_rank = np.concatenate([sketched @ _inverse_root(basis.mT @ sketched)[0], relief * root], axis=-1)
+def _factor(basis: Floats, sketched: Floats, downdate: Floats, root: Floats) -> tuple[Floats, float]:
+    """U is Nystrom's approximation to the series' Schur term, beside what the trend takes off the prior."""
+    low_rank = np.concatenate([sketched @ _inverse_root(basis.mT @ sketched)[0], downdate * root], axis=-1)
     whitening, log_determinant = _inverse_root(np.eye(low_rank.shape[-1]) - low_rank.mT @ low_rank)
     return root * (low_rank @ whitening), log_determinant
 

@@ -27,7 +27,7 @@ from trainer.inference.shared.tree import Level, Nodes, solve_tree
 HYPER_YARDSTICK = 0.5  # a hyperparameter's move counts against this, or its posterior sd if that is larger
 # Noise, shocks and spikes trade with each other at no cost to the fit. Where it matters, series move and are counted.
 SCALE_YARDSTICK = 4.0
-# A torn series shakes the shared parameters by up to this distance. Their gains then fall, and their real moves count.
+# An oscillating series shakes the shared parameters by up to this. Their gains then fall, and their real moves count.
 JITTER = 0.1
 # Extrapolation starts once the means move this many times as far as the series, and holds for steps up to this length.
 CHASING, NEARLY_LINEAR = 4.0, 0.5
@@ -152,7 +152,7 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
     else:
         parameters = Parameters(shared.mean, old and old.mean, shared.hyper, old_crossed and old_crossed.mean)
         gradient = _single(Parameters(optimum.step, new and new.step, step, new_crossed and new_crossed.step))
-        moved, optimiser = jax.device_get(move(parameters, gradient, shared.optimiser))
+        moved, optimiser = move(parameters, gradient, shared.optimiser)
     optimum = optimum.replace(hyper_step=step, hyper_covariance=covariance)
     asked = _distances(problem, optimum)
     chasing = not first and asked[len(step)] > CHASING * series_distance(totals)

@@ -16,20 +16,19 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from flax import struct
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from trainer.models.dynamics import State
 
 
-class Chain(struct.PyTreeNode):
+class Chain(NamedTuple):
     """The states' prior. The first cell's state is drawn afresh, as if after an endless gap."""
 
     decay: list[Float[Array, " cell"]]  # since the cell before
     renewal: list[Float[Array, " cell"]]  # 1 - decay^2: the share of the variance that is new
     variance: list[Float[Array, " series"]]
-    unroll: int = struct.field(pytree_node=False)  # cells in one iteration of a scan
+    unroll: int  # cells in one iteration of a scan
 
     def scan(self, step: Callable[[Any, Any], Any], start: Any, cells: Any, reverse: bool = False) -> Any:
         return lax.scan(step, start, cells, reverse=reverse, unroll=self.unroll)

@@ -24,6 +24,7 @@ QUICK_LLVM = (
     "xla_cpu_disable_slp_vectorizer",
 )
 os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options={','.join(LOOP_OPTIONS + QUICK_LLVM)}"
+jax.devices()  # all four start now, before a test asks for fewer
 
 QUICK_FOLDERS = ("tests/cli/", "tests/data/", "tests/decisions/", "tests/price_tests/", "tests/simulation/")
 

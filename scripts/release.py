@@ -1,4 +1,4 @@
-"""The first release, exported from the git history, for figures side by side."""
+"""A release, exported from the git history, for figures side by side."""
 
 import os
 import subprocess
@@ -7,13 +7,13 @@ from pathlib import Path
 
 from scripts.measure import Usage, timed
 
-RELEASE = "c9efb2c"
+FIRST_RELEASE, LAST_RELEASE = "c9efb2c", "4d3c9ad"
 ROOT = Path(__file__).parents[1]
 
 
-def export_release(folder: Path) -> Path:
+def export_release(folder: Path, commit: str = FIRST_RELEASE) -> Path:
     folder.mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "trainer", "conf"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit, "trainer", "conf"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
 

@@ -9,6 +9,7 @@ import trainer
 from trainer import config
 from trainer.config import setting
 from trainer.errors import NOT_CONVERGED_EXIT_CODE, InputError
+from trainer.runtime.progress_bar import progress_bar
 
 REQUIRED: Any = "???"
 _PATH_KEYS = {
@@ -119,7 +120,8 @@ class Fit(Fitting):
     data: OptionalDataTable = field(default_factory=OptionalDataTable)
 
     def execute(self) -> int:
-        run = trainer.fit(self.data.path, **self.keywords("report"))
+        with progress_bar():  # it starts here, as importing the verb takes seconds
+            run = trainer.fit(self.data.path, **self.keywords("report"))
         simulated = self.data.path is None
         if simulated if self.report is None else self.report:
             from trainer.runtime.machines.cluster import connected

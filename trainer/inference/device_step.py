@@ -30,6 +30,9 @@ CPU_OPTIONS: dict[str, Any] = {
 # This keeps the barriers of `linalg.barrier`. With fewer cells a device, XLA may compile all of a visit's rounds as one
 # kernel, which cannot hold a barrier.
 KEEP_BARRIERS, CELLS_FOR_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}, 4_096
+# An accelerator launches kernels for every iteration of a scan, and can fuse the cells that share one. More would
+# lengthen compiling in proportion.
+ACCELERATOR_UNROLL = 8
 
 
 @cache
@@ -53,7 +56,8 @@ def make_step(likelihood: Likelihood, dynamics: Dynamics, mesh: Mesh, barriers: 
     """Visit one block: update its rows of the local parameters, and add its messages to each device's statistics."""
     changed = (BY_STEP_AND_TILE, BY_TILE, BY_TILE)
     specs: dict[str, Any] = {"in_specs": (*changed, EVERYWHERE, EVERYWHERE), "out_specs": changed}
-    sharded = jax.shard_map(partial(_step, likelihood, dynamics), mesh=mesh, check_vma=False, **specs)
+    unroll = 1 if on_cpu(mesh) else ACCELERATOR_UNROLL
+    sharded = jax.shard_map(partial(_step, likelihood, dynamics, unroll), mesh=mesh, check_vma=False, **specs)
     options = cpu_options() | (KEEP_BARRIERS if barriers else {}) if on_cpu(mesh) else None
     return jax.jit(sharded, donate_argnums=(0, 1), compiler_options=options)
 
@@ -107,6 +111,7 @@ def no_statistics(dimensions: Dimensions, devices: int) -> Statistics:
 def _step(
     likelihood: Likelihood,
     dynamics: Dynamics,
+    unroll: int,
     local: Local,
     totals: Statistics,
     block: Tile,
@@ -114,7 +119,8 @@ def _step(
     shared: Broadcast,
 ) -> tuple[Local, Statistics, Marginals]:
     rows = barrier(jax.tree.map(lambda every: every[row], local))  # or all rows are copied, in case they are read late
-    rows, sent, marginals = jax.vmap(partial(visit, likelihood, dynamics), in_axes=(0, 0, None))(block, rows, shared)
+    visit_tile = partial(visit, likelihood, dynamics, unroll=unroll)
+    rows, sent, marginals = jax.vmap(visit_tile, in_axes=(0, 0, None))(block, rows, shared)
     local = jax.tree.map(lambda every, new: every.at[row].set(new), local, rows)
 
     if (pooled := block.pooled) is not None:

@@ -11,24 +11,16 @@ import numpy as np
 
 from trainer.config import InferenceConfig
 from trainer.inference.arrays import Tile
-from trainer.inference.batching.buckets import (
-    ACCELERATOR_BLOCK,
-    CPU_BLOCK,
-    CPU_BLOCK_WITH_STATES,
-    Extents,
-    plan,
-    plan_like,
-)
+from trainer.inference.batching.buckets import Extents, block_size, plan, plan_like
 from trainer.inference.batching.packing import Packer
 from trainer.inference.batching.padding import with_room
-from trainer.inference.batching.placement import on_cpu
 from trainer.inference.problem import build_problem
 from trainer.inference.svi import Engine
 from trainer.models.observations import Observations
 from trainer.runtime.machines.block_store import BlockStore
 from trainer.runtime.machines.cluster import Cluster
 from trainer.runtime.machines.compiled_steps import KeptSteps
-from trainer.runtime.machines.memory import GB
+from trainer.runtime.machines.memory import GB, accelerator_bytes
 
 log = logging.getLogger("trainer")
 
@@ -48,7 +40,6 @@ def assemble(
     size, effect = problem.dimensions, observations.model.effect
     repeated = observations.model.subject.offers
     room = with_room(size, observations.panel.audit.rows_used) if reusable else None
-    cpu_block = CPU_BLOCK_WITH_STATES if size.dynamics.states else CPU_BLOCK
     buckets = plan(
         _extents(observations, cluster),
         slots=(room or size).slots,
@@ -57,7 +48,7 @@ def assemble(
         process=cluster.process,
         processes=cluster.processes,
         devices=len(cluster.mesh.local_devices),
-        block=cpu_block if on_cpu(cluster.mesh) else ACCELERATOR_BLOCK,
+        block=block_size(size, accelerator_bytes(cluster)),
         batch_size=config.batch_size,
         seed=seed,
         rounded=room is not None,

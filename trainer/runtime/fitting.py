@@ -40,6 +40,7 @@ from trainer.runtime.machines.cluster import Cluster, start
 from trainer.runtime.machines.memory import Budget, plan_memory
 from trainer.runtime.machines.preemption import listen
 from trainer.runtime.metrics import errors_only, summary_writer
+from trainer.runtime.progress_bar import progress_bar
 from trainer.runtime.publishing import Clock, publish
 from trainer.runtime.training import train
 from trainer.runtime.upgrade import as_begun
@@ -56,6 +57,7 @@ def run_job(job: Job) -> Run:
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(listen(deferred=cluster.processes > 1))
         stack.enter_context(errors_only(not cluster.leads))  # every process would say the same
+        bar = stack.enter_context(progress_bar())
         # The host's matrices are small. BLAS threads would only spin on cores that the devices need.
         stack.enter_context(threadpool_limits(1))
         with cluster.together():
@@ -64,6 +66,7 @@ def run_job(job: Job) -> Run:
             job = as_begun(job)
         budget = plan_memory(job.cluster, cluster)
         stack.enter_context(using_threads(budget.threads(cluster.mesh)))
+        bar.time_left.reading()
         observations = _read(job, cluster, budget, stack)
         clock.lap("read")
         with cluster.together():
@@ -86,11 +89,13 @@ def run_job(job: Job) -> Run:
             assemble(observations, cluster, job.inference, budget.blocks, budget.cache_dir, job.seed, reusable=True)
         )
         clock.lap("prepare")
+        bar.time_left.compiling()
         rows = observations.panel.audit.rows_used
         result = train(engine, lambda: warm(engine) if warm else engine.start(), job, folder, rows, cluster, stop)
         if job.inference.name == "nuts":
             from trainer.runtime.sampling import sample  # NumPyro is slow to import
 
+            bar.close()  # the sampler has its own
             stop.deferred = False
             result = sample(observations, result, job.inference, job.seed, folder / run_folder.STAGING / "posterior")
             stop.deferred = True

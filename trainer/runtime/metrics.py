@@ -4,20 +4,19 @@ import contextlib
 import json
 import logging
 import math
-import sys
 import time
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from trainer.atomic import write_text
-from trainer.config import MetricsConfig
+from trainer.config import InferenceConfig, MetricsConfig
 from trainer.errors import InputError
 from trainer.inference.batching.samples import SHARES, WHOLE
 from trainer.inference.svi import Progress
 from trainer.runtime.machines.memory import resident_gb
+from trainer.runtime.progress_bar import PASSES_TO_WRITE, ProgressBar, epochs_left
 
 log = logging.getLogger("trainer")
 
@@ -43,19 +42,47 @@ def summary_writer(config: MetricsConfig) -> Any:
     return SummaryWriter
 
 
+class Estimate:
+    """Keeps a bar's time left up to date, from the pace of the steps and the rate of convergence."""
+
+    def __init__(self, bar: ProgressBar, config: InferenceConfig, blocks: int) -> None:
+        self._time_left = bar.time_left
+        self._config = config
+        self._blocks = blocks
+        self._distances: list[float] = []
+        self._stepped_at: deque[float] = deque(maxlen=max(2 * blocks, 4))
+
+    def record(self, progress: Progress) -> None:
+        self._stepped_at.append(time.perf_counter())
+        if progress.epoch and not progress.cursor:
+            self._distances.append(progress.distance)
+        if len(self._stepped_at) < 2:  # the first step was mostly compiling
+            return
+        pass_seconds = self._blocks * (self._stepped_at[-1] - self._stepped_at[0]) / (len(self._stepped_at) - 1)
+        epochs = min(epochs_left(self._distances, self._config.tolerance), self._config.max_epochs - progress.epoch)
+        if epochs <= 0:
+            self._time_left.expect("writing", PASSES_TO_WRITE * pass_seconds)
+            return
+        stage = f"epoch {progress.epoch + 1}" if progress.epoch or progress.sample == WHOLE else "settling"
+        if self._distances and math.isfinite(progress.distance):
+            stage += f" (moved {progress.distance:.2g} sd)"
+        rest_of_epoch = (1 - progress.cursor / self._blocks) * pass_seconds
+        self._time_left.expect(stage, rest_of_epoch, (epochs - 1 + PASSES_TO_WRITE) * pass_seconds)
+
+
 class Metrics:
-    def __init__(self, folder: Path, config: MetricsConfig, rows: int, blocks: int) -> None:
+    """Without a bar, it also logs a line for each epoch."""
+
+    def __init__(self, folder: Path, config: MetricsConfig, rows: int, blocks: int, logged: bool) -> None:
         self._path, self._rows, self._blocks = folder / "metrics.jsonl", rows, blocks
         writer = summary_writer(config)
         self._board = writer and writer(str(folder / "tensorboard"))
-        shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
-        self._bar = tqdm(total=blocks, desc="compiling", unit="step", leave=False, disable=not shown)
+        self._logged = logged
         self._since, self._steps = time.perf_counter(), 0
 
     def record(self, progress: Progress) -> None:
         self._steps += 1
         if progress.cursor:
-            self._bar.update(progress.cursor - self._bar.n)
             return
         seconds = time.perf_counter() - self._since
         if not progress.epoch:
@@ -81,24 +108,18 @@ class Metrics:
         state = (
             f"ELBO {progress.elbo:,.1f}, moved {progress.distance:.3g} sd" if "convergence" in finite else "starting"
         )
-        if self._bar.disable:
+        if self._logged:
             log.info(f"epoch {progress.epoch}: {state}, {seconds:.2f} s")
-        else:
-            self._bar.reset()
-            self._bar.set_description(f"epoch {progress.epoch + 1} ({state})")
         self._since, self._steps = time.perf_counter(), 0
 
     def _end_pass(self, progress: Progress, seconds: float) -> None:
         """Over a sample of the series."""
-        self._bar.reset()
-        self._bar.set_description("epoch 1" if progress.sample == WHOLE else "settling on a sample")
         if not progress.passes:
-            if self._bar.disable:
+            if self._logged:
                 log.info(f"settled on {SHARES[progress.sample - 1]:.1%} of the series, {seconds:.2f} s")
             self._since, self._steps = time.perf_counter(), 0
 
     def close(self) -> None:
-        self._bar.close()
         if self._board:
             self._board.close()
 

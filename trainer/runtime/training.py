@@ -16,7 +16,8 @@ from trainer.runtime.checkpoints import Checkpoints
 from trainer.runtime.job import Job
 from trainer.runtime.machines.cluster import Cluster
 from trainer.runtime.machines.preemption import StopRequest
-from trainer.runtime.metrics import Metrics
+from trainer.runtime.metrics import Estimate, Metrics
+from trainer.runtime.progress_bar import progress_bar
 
 log = logging.getLogger("trainer")
 STEPS_BETWEEN_VOTES = 128  # processes wait for each other at a vote, so they hold few
@@ -40,7 +41,9 @@ def train(
         resumed_from = state.progress.step
         if resumed_from:
             log.info(f"Resuming from step {resumed_from:,}, after {state.progress.epoch} epochs.")
-        metrics = Metrics(folder, job.metrics, rows, len(engine.addresses)) if cluster.leads else None
+        bar, blocks = stack.enter_context(progress_bar()), len(engine.addresses)
+        estimate = Estimate(bar, config, blocks)
+        metrics = Metrics(folder, job.metrics, rows, blocks, logged=not bar.shown) if cluster.leads else None
         if metrics:
             stack.callback(metrics.close)
         if job.metrics.profile:
@@ -49,6 +52,7 @@ def train(
         saved_at = time.monotonic()
         for state in engine.train(state, config.tolerance, config.max_epochs):  # noqa: B020
             progress, every = state.progress, job.checkpoint
+            estimate.record(progress)
             if metrics:
                 metrics.record(progress)
             stopping = overdue = False

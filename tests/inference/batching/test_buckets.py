@@ -1,9 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from trainer.inference.batching.buckets import CPU_BLOCK, EMPTY, Extents, plan
+from trainer.inference.batching.buckets import CPU_BLOCK, EMPTY, LARGEST_BLOCK, Extents, block_size, plan
+from trainer.runtime.machines.memory import GB, accelerator_bytes
 
 
 def extents(rng, count, groups, slots, processes):
@@ -67,3 +70,27 @@ def test_short_lived_series_get_short_tiles_and_few_shapes():
     (buckets,) = plans(Extents(np.zeros(count, int), np.zeros(count, int), length, first, first + length - 1), 1000, 1)
     assert len(buckets) <= 4
     assert sum(bucket.series.size * bucket.cells for bucket in buckets) < 2 * length.sum()
+
+
+def test_small_tables_share_one_shape():
+    def shape(count, groups):
+        every = extents(np.random.default_rng(0), count, groups, 1, 1)
+        options = {"process": 0, "processes": 1, "devices": 2, "batch_size": None, "seed": 0, "rounded": True}
+        (bucket,) = plan(every, slots=40, columns=5, repeated=False, block=CPU_BLOCK, **options)
+        assert np.count_nonzero(bucket.series[: bucket.steps] != EMPTY) == count
+        return bucket.series.shape
+
+    assert shape(1, 1) == shape(48, 3) == shape(400, 8) != shape(4_000, 8)
+
+
+def test_an_accelerators_block_follows_the_smallest_memory_of_any_process():
+    def block(own, elsewhere):
+        devices = [SimpleNamespace(platform="gpu", memory_stats=lambda n=n: n and {"bytes_limit": n * GB}) for n in own]
+        mesh = SimpleNamespace(devices=np.array(devices), local_devices=devices)
+        cluster = SimpleNamespace(mesh=mesh, gather=lambda value: [value, elsewhere * GB])
+        return block_size(SimpleNamespace(columns=20, rank=28), accelerator_bytes(cluster))
+
+    assert block([60], 60) == pytest.approx(5 * block([12], 60), rel=1e-3)
+    assert block([60, 12], 60) == block([60, 60], 12) == block([12], 12)
+    assert CPU_BLOCK < block([None], 60) < block([12], 60)
+    assert block([10_000], 10_000) == LARGEST_BLOCK

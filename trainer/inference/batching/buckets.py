@@ -5,15 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from trainer.array_types import Indices
+from trainer.inference.arrays import Dimensions
 from trainer.inference.batching.padding import round_up
 
 HEIGHTS = (1, 2, 4, 8, 16, 24, 56, 120)
 CLASHING = 32  # with a multiple of this many series, a block's periods share a few lines of a CPU's cache
 TILE_OVERHEAD = 3  # gathering a tile's shared parameters and scattering its messages costs as much as this many series
 SHAPE_COST = 3e6  # cells x columns of padding that cost as much, over a fit, as compiling another shape
-# Cells x columns a device a step, by default: a CPU core's cache sets one, and the cost of launching kernels the other.
-CPU_BLOCK, ACCELERATOR_BLOCK = 1 << 17, 1 << 24
+CPU_BLOCK = 1 << 17  # cells x columns a device a step, by default: a core's cache sets it
 CPU_BLOCK_WITH_STATES = 1 << 16  # the smoother keeps several arrays for each column
+# An accelerator launches as many kernels for a large block as for a small one, so its memory sets the size.
+WORKING_SHARE = 0.3  # of that memory; the blocks themselves may take half
+WORKING_FLOATS = (12, 3, 60)  # that a step holds for a cell: by column, by column of the sketch, and besides
+LARGEST_BLOCK = 1 << 30  # so that 32 bits can index any array
 MIN_BATCH, MAX_OVERRUN = 8, 32  # a CPU's vector holds this many series, for which a block may grow so many times
 SPARSE = 0.2  # when series fill less of their span than this, aligning them costs more than it saves
 WIDTH_BITS = 3  # significant bits in a rounded count of tiles
@@ -44,6 +48,14 @@ class Bucket:
     group: Indices  # step x tile
     start: Indices | None  # a tile's first slot; None when each tile is one series and lists its own slots
     steps: int  # that are taken; any further ones only round the shape up
+
+
+def block_size(size: Dimensions, device_bytes: int | None) -> int:
+    """Cells x columns for one device in one step. `device_bytes` is an accelerator's memory, or None for a CPU."""
+    if device_bytes is None:
+        return CPU_BLOCK_WITH_STATES if size.dynamics.states else CPU_BLOCK
+    cell_bytes = 4 * int(np.dot(WORKING_FLOATS, (size.columns, size.rank, 1)))
+    return min(int(WORKING_SHARE * device_bytes / cell_bytes) * size.columns, LARGEST_BLOCK)
 
 
 def plan(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,14 +23,23 @@ class Packer:
 
     def blocks(self, bucket: Bucket) -> Iterator[Tile]:
         """A bucket's blocks in order, as NumPy arrays."""
-        per_block = bucket.series[0].size * bucket.cells * (1 + self.observations.row_width)
-        stride = max(1, VALUES_AT_ONCE // per_block)
+        width = bucket.series.shape[1]
+        per_tile = bucket.series.shape[2] * bucket.cells * (1 + self.observations.row_width)
+        tiles = max(1, VALUES_AT_ONCE // per_tile)
+        if tiles < width:  # an accelerator's block, whose rows would take many times its own memory
+            for step in range(bucket.steps):
+                places = ((step, slice(first, first + tiles)) for first in range(0, width, tiles))
+                parts = in_order(partial(self._pack, bucket), places)
+                yield jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+            return
+        stride = tiles // width
         runs = (slice(first, min(first + stride, bucket.steps)) for first in range(0, bucket.steps, stride))
-        for stacked in in_order(lambda steps: self._pack(bucket, steps), runs):
+        for stacked in in_order(partial(self._pack, bucket), runs):
             for step in range(len(stacked.group)):
                 yield jax.tree.map(lambda array, step=step: array[step], stacked)
 
-    def _pack(self, bucket: Bucket, steps: slice) -> Tile:
+    def _pack(self, bucket: Bucket, steps: slice | tuple[int, slice]) -> Tile:
+        """Some steps, or some tiles of one."""
         series, cells = bucket.series[steps], bucket.cells
         lines = np.flatnonzero(series.ravel() != EMPTY)
         members = series.ravel()[lines]
@@ -58,8 +68,8 @@ class Packer:
         row_columns[line, :, cell] = rows.columns
         repeats = None
         if bucket.start is None:
-            slots = spread(rows.slot, np.int32)[:, :, 0]
-            repeats = spread(_run_lengths(line, rows.slot))[:, :, 0] if self.repeated else None
+            slots = spread(rows.slot, np.int32)[..., 0, :]
+            repeats = spread(_run_lengths(line, rows.slot))[..., 0, :] if self.repeated else None
         else:
             slots = bucket.start[steps][..., None] + np.arange(cells, dtype=np.int32)
             slots = np.minimum(slots, self.observations.slots - 1)  # no time passes in cells that round a shape up

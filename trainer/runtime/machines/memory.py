@@ -24,6 +24,7 @@ EFFECT_COPIES = 2.3  # the effects before and after a shared step, and its tempo
 THREAD_BYTES = 0.1 * GB  # what a thread holds while it packs or exports a run of series
 MAX_READING = 2 * GB  # rows are read back only a few times, so memory beyond this buys little
 DEFAULT_CPU_BLOCKS = 1 * GB  # a CPU visits blocks far more slowly than it reads them from the system's file cache
+UNTOLD_ACCELERATOR = 4 * GB  # the memory of one that does not say
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,8 @@ def share_out(memory_gb: float | None, mesh: Mesh, available: int | None = None)
     most = (available or min(own_limits().values())) if memory_gb is None else memory_gb * GB
     spare = max((most / 2 if memory_gb is None else most) - OVERHEAD, 0.05 * GB)
     reading = min(0.45 * spare, MAX_READING)
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in mesh.local_devices]
     on_host = min(0.7 * spare - reading, DEFAULT_CPU_BLOCKS if memory_gb is None else math.inf)
-    blocks = 0.5 * sum(filter(None, limits)) or on_host
+    blocks = 0.5 * sum(filter(None, _device_limits(mesh))) or on_host
     return Budget(int(reading), int(blocks), most)
 
 
@@ -77,6 +77,17 @@ def plan_memory(config: ClusterConfig, cluster: Cluster) -> Budget:
             check_writable(folder, "cluster.cache_dir")
             folder.mkdir(parents=True, exist_ok=True)
     return replace(budget, reading=min(cluster.gather(budget.reading)))
+
+
+def accelerator_bytes(cluster: Cluster) -> int | None:
+    """The memory of the smallest accelerator of any process; None on CPUs. All must call it at the same point."""
+    if on_cpu(cluster.mesh):
+        return None
+    return min(cluster.gather(min(limit or UNTOLD_ACCELERATOR for limit in _device_limits(cluster.mesh))))
+
+
+def _device_limits(mesh: Mesh) -> list[int | None]:
+    return [(device.memory_stats() or {}).get("bytes_limit") for device in mesh.local_devices]
 
 
 def resident_gb() -> float:

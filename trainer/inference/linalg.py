@@ -34,6 +34,8 @@ def transpose(array: Array) -> Array:
 def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     if left.shape[-1] > FEW:
         return jnp.matmul(left, right, precision="highest")
+    if right.shape[-1] <= PANEL:  # a sum is computed once, where written-out terms are repeated in every reader
+        return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
     total = left[..., :, 0, None] * right[..., None, 0, :]
     for k in range(1, left.shape[-1]):
         total += left[..., :, k, None] * right[..., None, k, :]

@@ -32,7 +32,8 @@ def found(request):
             "prior": prior,
             "gains": gains,
             "variances": chain.variances(prior, gains),
-            "products": chain.products(gains, innovations),
+            "products": chain.products(prior, gains, innovations),
+            "many_products": chain.products(prior, gains, jnp.tile(innovations, (1, 9, 1))),
             "residuals": residuals.T,
             "scores": scores,
             "paths": [path.T for path in chain.paths(prior, scores)],
@@ -63,6 +64,7 @@ def test_the_smoother_applies_the_dense_weights(found):
     assert_close(WEIGHT[:, None] * found.residuals, COLUMNS @ precision)
     assert_close(WEIGHT * found.variances.kept.T, np.diagonal(precision, axis1=1, axis2=2))
     assert_close(found.products, COLUMNS @ precision @ COLUMNS.mT)
+    assert_close(found.many_products, np.tile(found.products, (1, 9, 9)))
     assert_close(found.weighted_sum.T, COLUMNS[0] @ precision.sum(axis=0))
 
 

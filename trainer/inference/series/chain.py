@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from trainer.inference.linalg import PANEL, gram
 from trainer.models.dynamics import State
 
 
@@ -115,10 +116,20 @@ def innovations(
     return chain.scan(step, start, (columns, given.weight, given.shrink, given.link, chain.decay))[1]
 
 
-def products(given: Gains, innovation: Float[Array, "cell column series"]) -> Float[Array, "series column column"]:
+def products(
+    chain: Chain, given: Gains, innovation: Float[Array, "cell column series"]
+) -> Float[Array, "series column column"]:
     """X' W~ X, from the innovations of X."""
-    scaled = innovation * (given.weight * given.shrink)[:, None]
-    return jnp.einsum("cks,cls->skl", scaled, innovation, precision="highest")
+    gain, (_, columns, series) = given.weight * given.shrink, innovation.shape
+    if columns > PANEL:  # a library call needs transposes, which pay only for many columns
+        scaled = (innovation * jnp.sqrt(gain)[:, None]).T
+        return gram(scaled, scaled)
+
+    def step(total: Array, cell: Any) -> Any:
+        innovation, gain = cell
+        return total + (gain * innovation)[:, None] * innovation, None
+
+    return chain.scan(step, jnp.zeros((columns, columns, series), innovation.dtype), (innovation, gain))[0].T
 
 
 def residuals(

@@ -179,7 +179,7 @@ def _solve(regression: Regression, sites: Sites, tile: Tile, shared: Broadcast) 
     gains = chain.gains(prior, transpose(sites.weight))
     columns = jnp.concatenate([regression.x_by_cell, transpose(sites.value - regression.eta)[:, None]], axis=1)
     innovations = chain.innovations(prior, gains, columns)
-    products = chain.products(gains, innovations)
+    products = chain.products(prior, gains, innovations)
     factor = guide.factorise(products[:, :-1, :-1], tile, shared)
     data_score, step = guide.newton_step(factor.root, products[:, -1, :-1], regression.deviation, tile, shared)
 

@@ -58,6 +58,27 @@ def test_each_kind_is_forecast_in_its_season_and_out_of_it(year, kind):
         assert_right(part)
 
 
+def test_seasons_outlast_updates_and_a_product_that_leaves_fades(year, tmp_path):
+    """The updates end in May, when summer goods have been off sale for longer than the rows that a run keeps."""
+    run, rows = year
+    leaves, later = rows["product"] == 4, rows.time_period >= "2024-05-20"
+    rows = rows.drop(columns=["mean", "q05", "q95"]).assign(
+        right=rows.right * ~leaves, units_sold=rows.units_sold * ~leaves
+    )
+    past = rows[~later & ((rows.units_sold > 0) | (run.summary["rows_used"] == 32 * FITTED_WEEKS))]
+    for _, month in past.groupby(past.time_period.dt.month):
+        run = run.update(month)
+    found = forecast(run, rows[later], tmp_path)
+    assert found[found["product"] == 4].q05.max() == 0
+    assert found[found["product"] == 4]["mean"].head(4).mean() < 5
+    for _, part in found[found["product"] != 4].groupby(
+        ["kind", np.digitize(found.right[found["product"] != 4], [1, 60])]
+    ):
+        assert_right(part)
+    dormant = run.table("series").to_pandas().query("flag.str.contains('dormant')")
+    assert set(dormant["product"]) == {4, *rows.query("kind == 'delisted'")["product"]}
+
+
 def test_bands_cover_in_season(year):
     rows = year[1].query("right > 0")
     assert 0.85 <= rows.units_sold.between(rows.q05, rows.q95).mean() <= 0.95

@@ -190,15 +190,19 @@ class Observations:
                 np.asarray(self.closed.all(axis=0))[rows.slot],
             )
         sales = Sales(counts, rows.slot, rows.units / self.item, rows.log_price, exposure_of(rows))
-        shut = closed_rows(self.panel.schema, rows.covariates)
-        if self.seasons is not None:
-            shut |= (rows.units == 0) & (self.seasons.off_share(calendar, rows.series, rows.slot) > 0)
-        found = find_absence(sales, closed, everywhere, shut, weekly=calendar.days in (None, 1))
+        found = find_absence(sales, closed, everywhere, self._shut(rows), weekly=calendar.days in (None, 1))
         counted = np.ones(len(counts), bool)
         if self.seasons is not None:
             counted = ~self.seasons.have_off_season(rows.series[np.cumsum(counts) - 1])
         count_gaps(sales, calendar.days, counted, found.facts)
         return found
+
+    def _shut(self, rows: Rows) -> Mask:
+        """The rows that a flag closes, and the zeros out of season."""
+        shut, calendar = closed_rows(self.panel.schema, rows.covariates), self.panel.schema.calendar
+        if self.seasons is not None and calendar is not None:
+            shut |= (rows.units == 0) & (self.seasons.off_share(calendar, rows.series, rows.slot) > 0)
+        return shut
 
     @property
     def item(self) -> np.float32:

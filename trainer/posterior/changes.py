@@ -71,7 +71,8 @@ def _sales(fitted: Fitted) -> tuple[Mask, Floats]:
     names = ["flags", "last_slot", "total_units", "n_obs", "mean_log_price"]
     chunks = np.split(series, range(SERIES_AT_ONCE, len(series), SERIES_AT_ONCE))
     records = np.concatenate([fitted.records(chunk, names) for chunk in chunks])
-    lately = calendar.length - records["last_slot"] <= recent_periods(calendar.days)
+    # Only a model with dynamics flags the dormant, and it knows of seasons.
+    lately = (calendar.length - records["last_slot"] <= recent_periods(calendar.days)) | bool(fitted.model.dynamics)
     revenue = records["total_units"] / records["n_obs"] * np.exp(records["mean_log_price"])
     return lately & (records["flags"] & Flag.DORMANT == 0), revenue
 

@@ -1,6 +1,7 @@
 """An update's rows as the model sees them: as in a fit, but with what the run knows of the time before them."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.hierarchy import build_tree
 from trainer.data.ingest.record_buffer import RecordBuffer
 from trainer.data.panel import Rows, SeriesFacts
-from trainer.models.absence import FACTS, SURPRISE, WEEK, Absence, closures
+from trainer.models.absence import FACTS, SURPRISE, WEEK, Absence, closures, exposure_of, surprise_of
 from trainer.models.declarations import build_model
 from trainer.models.evidence import Evidence
 from trainer.models.observations import Observations
@@ -34,14 +35,31 @@ class WindowObservations(Observations):
     def _absence(self, rows: Rows, counts: Indices, own: Indices) -> Absence:
         """A weekday that was closed stays so, and an absence lasts until the next sale."""
         found, member = super()._absence(rows, counts, own), np.repeat(np.arange(len(own)), counts)
-        before, new = self.before[own], rows.slot >= self.origin
-        if not (unsold := new & (rows.units == 0)).any():
-            return found
-        sales = np.cumsum(new & ~unsold)
-        sales -= np.append(0, sales)[np.cumsum(counts) - counts][member]
-        shut = before["closed_days"][member] >> (rows.slot % WEEK) & 1 > 0
-        absent = found.rows | unsold & (shut | (sales == 0) & (before["silence"] > SURPRISE)[member])
-        return Absence(absent & (np.bincount(member, ~absent) > 0)[member], found.facts)
+        before, starts, zero = self.before[own], np.cumsum(counts) - counts, rows.units == 0
+        new = (rows.slot >= self.origin) & (before["total_units"] > 0)[member]
+        shut = self._shut(rows) | zero & (before["closed_days"][member] >> (rows.slot % WEEK) & 1 > 0)
+        if self.closed is not None:
+            shut |= self.closed.all(axis=0)[rows.slot]  # type: ignore[index]
+        sales = np.cumsum(new & ~zero)
+        still_silent = sales == np.append(0, sales)[starts][member]
+        facts = self._continued_silence(found.facts, before, (new & ~shut) * exposure_of(rows), new & ~zero, member)
+        gone = (before["silence"] > SURPRISE) | (facts["silence"] > SURPRISE) & (np.bincount(member, new & ~zero) == 0)
+        absent = found.rows | new & (shut | still_silent & gone[member])
+        absent[starts] &= np.bincount(member, ~absent) > 0  # every series keeps a row, and an old one teaches nothing
+        return Absence(absent, facts)
+
+    def _continued_silence(
+        self, found: Records, before: Records, on_sale: Floats, sold: Mask, member: Indices
+    ) -> Records:
+        """The window may not reach back to a series' last sale, so a run of zeros goes on from the run's own count."""
+        periods, silent = np.bincount(member, on_sale), (np.bincount(member, sold) == 0) & (before["total_units"] > 0)
+        usual = surprise_of(before["total_units"] / self.item / np.maximum(before["present"], 1))
+        each = np.where(before["silent_for"] > 0, before["silence"] / np.maximum(before["silent_for"], 1), usual)
+        unseen = silent & ((before["silent_for"] > 0) | (found["silence"] == 0))
+        facts = found.copy()
+        facts["silent_for"][unseen] = (before["silent_for"] + periods)[unseen]
+        facts["silence"][unseen] = np.maximum(before["silence"] + periods * each, found["silence"])[unseen]
+        return facts
 
 
 def observe(new: NewPeriods, cluster: Cluster, buffer: RecordBuffer) -> WindowObservations:
@@ -55,9 +73,9 @@ def observe(new: NewPeriods, cluster: Cluster, buffer: RecordBuffer) -> WindowOb
         panel = replace(panel, facts=replace(panel.facts, mean_log_price=centre), subtotals=subtotals)
         model = build_model(model_config(fitted.manifest), schema)
         tree = build_tree(panel.series, list(model.levels))
-    observations = WindowObservations(
-        model, panel, tree, evidence=_only_tested(tested), breaks=fitted.breaks, origin=new.origin, before=before
-    )
+    seasons = fitted.seasons and fitted.seasons.of_others(panel.series, fitted.series, schema)
+    held: dict[str, Any] = {"evidence": _only_tested(tested), "breaks": fitted.breaks, "seasons": seasons}
+    observations = WindowObservations(model, panel, tree, origin=new.origin, before=before, **held)
     return _with_what_series_share(observations, new, cluster)
 
 

@@ -15,7 +15,7 @@ from trainer.models.prior import Prior
 from trainer.parallel import in_order
 from trainer.posterior.export import WithPaths
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.storage.records import Flag, lift_restriction, set_elasticity, store_joint
+from trainer.posterior.storage.records import Flag, absence_flags, lift_restriction, set_elasticity, store_joint
 from trainer.posterior.storage.states import joint_of, path_dtype
 from trainer.updating import starting
 from trainer.updating.filtering.periods import Filter, Part
@@ -94,7 +94,7 @@ class RecordUpdater:
         if begun.absence is not None:
             records["scale_mean"], records["scale_sd"] = part.scales, part.scale_sd
             _add_absence(records, old, begun.absence, part.rows.counts)
-            flags |= {Flag.LAUNCHED: records["launched"], Flag.DORMANT: records["silence"] > SURPRISE}
+            flags |= absence_flags(self.observations, records)
         if model.elasticity is not None:
             flags |= self._assess_elasticity(records, old, beliefs, begun, model.elasticity)
         for flag, applies in flags.items():
@@ -184,11 +184,9 @@ def _has(records: Records, flag: Flag) -> Mask:
 
 
 def _add_absence(records: Records, old: Records, found: Records, fitted_rows: Indices) -> None:
-    """`found` is of the window alone, so a run of zeros that began before it goes on from the run's own count."""
+    """Count an absence that begins, goes on or ends. `found` has the series' present run of zeros."""
     fresh = (old["total_units"] == 0) & (records["total_units"] > 0) | (old["n_obs"] == 0)
-    goes_on = (old["silent_for"] > 0) & (records["total_units"] == old["total_units"])
-    span = np.where(goes_on, old["silent_for"] + records["last_slot"] - old["last_slot"], found["silent_for"])
-    silence = np.maximum(found["silence"], goes_on * old["silence"] * span / np.maximum(old["silent_for"], 1))
+    goes_on, span, silence = records["total_units"] == old["total_units"], found["silent_for"], found["silence"]
     was_absent, absent = old["silence"] > SURPRISE, silence > SURPRISE
     begins = absent & ~(was_absent & goes_on)
     shown_after = np.maximum(span * SURPRISE / np.maximum(silence, SURPRISE), 1.0)

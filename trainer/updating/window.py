@@ -3,6 +3,7 @@
 The run's series keep their numbers, and new ones follow them. So its groups and markets keep theirs too.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,6 +22,7 @@ from trainer.data.panel import Panel, Rows
 from trainer.data.parsing.column_roles import plain_label
 from trainer.data.schema import Covariate, Schema
 from trainer.errors import InputError
+from trainer.models.closing_flags import as_fitted
 from trainer.parallel import in_order
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.storage import files, last_rows
@@ -47,9 +49,18 @@ class NewPeriods:
         assert self.fitted.schema.calendar is not None
         return replace(self.fitted.schema.calendar, length=int(self.table.facts.last_slot.max()) + 1)
 
-    @property
+    @cached_property
     def schema(self) -> Schema:
-        return replace(self.fitted.schema, calendar=self.calendar)
+        """A covariate that never varied has an effect from the day that it does."""
+        schema, survey = replace(self.fitted.schema, calendar=self.calendar), self.fitted.schema.survey
+        if survey is None or not survey.constant:
+            return schema
+        varies = np.any(
+            [(rows.covariates != as_fitted(schema, rows.covariates)).any(axis=0) for rows in self._rows()], 0
+        )
+        varied = {spec.name for spec, moved in zip(schema.covariates, varies, strict=True) if moved}
+        constant = {name: value for name, value in survey.constant.items() if name not in varied}
+        return replace(schema, survey=replace(survey, constant=constant))
 
     @cached_property
     def known(self) -> Indices:
@@ -86,7 +97,7 @@ class NewPeriods:
     def with_rows(self) -> Mask:
         """For each slot, whether the table has any row in it."""
         slots = np.zeros(self.calendar.length, bool)
-        for rows in self.table.rows_of(np.ones(len(self.known), bool)):
+        for rows in self._rows():
             slots[rows.slot] = True
         return slots
 
@@ -113,6 +124,9 @@ class NewPeriods:
         return replace(
             self.table, schema=self.schema, series=self.series, facts=facts, rows=store, units_outliers=outliers
         )
+
+    def _rows(self) -> Iterator[Rows]:
+        return self.table.rows_of(np.ones(len(self.known), bool))
 
     def _block(self, series: Indices) -> Records:
         """As the reader of a table would hand them on."""

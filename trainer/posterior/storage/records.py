@@ -117,7 +117,7 @@ class Recorder:
         if self.data_summary.absence is not None:
             records["scale_mean"], records["scale_sd"] = posterior.scale_mean, posterior.scale_sd
             records[list(absence.FACTS.names or ())] = self.data_summary.absence[own]
-            raised |= self._absence_flags(records)
+            raised |= absence_flags(self.observations, records)
         if posterior.states is not None:
             records["state_slot"], records["path_rows"] = (
                 posterior.states.slot,
@@ -137,15 +137,6 @@ class Recorder:
             raised |= self._break_flags(records, self.observations.breaks)
         records["flags"] = sum(flag * applies for flag, applies in raised.items())
         return records
-
-    def _absence_flags(self, records: Records) -> dict[Flag, Mask]:
-        calendar, seasons = self.observations.panel.schema.calendar, self.observations.seasons
-        assert calendar is not None
-        silence = until_the_end(records, calendar, seasons)["silence"]
-        flags = {Flag.LAUNCHED: records["launched"], Flag.DORMANT: silence > absence.SURPRISE}
-        if seasons is not None and Cycle(calendar).yearly:
-            flags[Flag.SEASONAL] = seasons.have_off_season(records["index"])
-        return flags
 
     def _break_flags(self, records: Records, breaks: Breaks) -> dict[Flag, Mask]:
         """A step that stayed in the price is a break if the level plainly jumped with it."""
@@ -219,6 +210,16 @@ class Recorder:
             )
             left.append(np.maximum(information[:, column, column] - (link * explained[..., 0]).sum(axis=1), 0))
         return left[0], left[1]
+
+
+def absence_flags(observations: Observations, records: Records) -> dict[Flag, Mask]:
+    calendar, seasons = observations.panel.schema.calendar, observations.seasons
+    assert calendar is not None
+    silence = until_the_end(records, calendar, seasons)["silence"]
+    flags = {Flag.LAUNCHED: records["launched"], Flag.DORMANT: silence > absence.SURPRISE}
+    if seasons is not None and Cycle(calendar).yearly:
+        flags[Flag.SEASONAL] = seasons.have_off_season(records["index"])
+    return flags
 
 
 def _uncorrected(model: Model, posterior: SeriesPosterior) -> Floats:

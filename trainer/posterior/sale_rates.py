@@ -11,6 +11,7 @@ from trainer.inference.result import EffectPosterior, SeriesPosterior
 from trainer.models.absence import is_recent
 from trainer.models.dynamics import DISPERSION
 from trainer.models.likelihoods.quantiles import Mixture, Uncertain
+from trainer.models.model import Model
 from trainer.models.observations import Observations
 
 PRIOR_PERIODS = 4.0  # in which a series is taken to have sold as often as its fit implies
@@ -30,10 +31,21 @@ def more_sales(
     if (states := posterior.states) is not None:
         seen = np.asarray(states.path_slot) >= 0
         eta, variance = eta + states.path[seen][kept].sum(axis=1), np.asarray(states.path_sd[seen][kept]) ** 2
-    scales, sd = posterior.scale_mean[member], posterior.scale_sd[member]
+    each = periods_a_sale(model, eta, variance, posterior.scale_mean[member], posterior.scale_sd[member])
+    return excess_of(np.bincount(member, each, len(records)), records["recent"])
+
+
+def periods_a_sale(model: Model, eta: Floats, variance: Floats, scales: Floats, sd: Floats) -> Floats:
+    """How many periods each sale stands for."""
     mixture = Mixture(*model.dynamics.spikes_of(scales, sd), np.zeros(len(eta)))
-    nothing = model.likelihood.chance_of_zero(
-        Uncertain(eta, variance, scales[:, DISPERSION], sd[:, DISPERSION]), mixture
-    )
-    implied = np.bincount(member, 1 / np.maximum(1 - nothing, 0.01), len(records))
-    return (implied + PRIOR_PERIODS) / (records["recent"] + PRIOR_PERIODS) - 1
+    uncertain = Uncertain(eta, variance, scales[:, DISPERSION], sd[:, DISPERSION])
+    return 1 / np.maximum(1 - model.likelihood.chance_of_zero(uncertain, mixture), 0.01)
+
+
+def excess_of(implied: Floats, periods: Floats) -> Floats:
+    return (implied + PRIOR_PERIODS) / (periods + PRIOR_PERIODS) - 1
+
+
+def implied_periods(records: Records) -> Floats:
+    """What `excess_of` was given for these records."""
+    return (1 + records["more_sales"]) * (records["recent"] + PRIOR_PERIODS) - PRIOR_PERIODS

@@ -8,11 +8,12 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.ingest.record_buffer import field_names
-from trainer.models.absence import SURPRISE
+from trainer.models.absence import SURPRISE, is_recent
 from trainer.models.dynamics import DISPERSION
 from trainer.models.pricing.break_search import HUGE
 from trainer.models.prior import Prior
 from trainer.parallel import in_order
+from trainer.posterior import sale_rates
 from trainer.posterior.export import WithPaths
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.storage.records import Flag, absence_flags, lift_restriction, set_elasticity, store_joint
@@ -94,6 +95,8 @@ class RecordUpdater:
         if begun.absence is not None:
             records["scale_mean"], records["scale_sd"] = part.scales, part.scale_sd
             _add_absence(records, old, begun.absence, part.rows.counts)
+            if self.observations.panel.schema.prices_carried:
+                records["more_sales"] = self._more_sales(part, records, old)
             flags |= absence_flags(self.observations, records)
         if model.elasticity is not None:
             flags |= self._assess_elasticity(records, old, beliefs, begun, model.elasticity)
@@ -166,6 +169,16 @@ class RecordUpdater:
             Flag.LIKELY_CONFOUNDED: records["elasticity_lower"] > 0,
             Flag.PRICE_OUTLIER: _has(old, Flag.PRICE_OUTLIER) | begun.far_price,
         }
+
+    def _more_sales(self, part: Part, records: Records, old: Records) -> Floats:
+        """The new sales take the place of as many of the recent periods as have passed."""
+        rows, member = part.rows, part.member
+        kept = is_recent(rows.counts, rows.slot, records["last_slot"]) & (rows.units > 0)
+        eta, scales = part.eta + part.offset(np.arange(len(member))), (part.scales[member], part.scale_sd[member])
+        each = sale_rates.periods_a_sale(self.observations.model, eta, part.eta_sd**2, *scales)
+        earlier = np.maximum(records["recent"] - (records["n_obs"] - old["n_obs"]), 0)
+        implied = sale_rates.implied_periods(old) * np.minimum(earlier / np.maximum(old["recent"], 1), 1)
+        return sale_rates.excess_of(implied + np.bincount(member, each * kept, len(records)), records["recent"])
 
     def _path(self, part: Part, beliefs: Beliefs) -> Records:
         """The first state is what the final coefficients and effects leave of each row's eta, as it was filtered."""

@@ -63,7 +63,7 @@ class Holdout:
                 log_price=None if rows.log_price is None else rows.log_price[held],
                 covariates=rows.covariates[held],
                 availability=None,
-                place=str,
+                place=lambda _: "A held-out row",
                 log_regular_price=None if rows.log_regular_price is None else rows.log_regular_price[held],
             )
 

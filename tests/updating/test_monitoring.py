@@ -21,3 +21,4 @@ def test_chance_one_bad_week_and_faults_that_have_passed_are_not():
     assert sum(bool(list(score_warnings(history(0, 0.9, 5, seed), 7))) for seed in range(200)) <= 2
     assert not list(score_warnings(history(0, 0.9) + history(0.8, 0.2, 1), 7))
     assert not list(score_warnings(history(0.3, 0.6, 30) + history(0, 0.9), 7))
+    assert not list(score_warnings(history(0.12, 0.9), 7, stockouts=True))

@@ -202,8 +202,9 @@ def _account(run: Run, new: NewPeriods, scored: Scored) -> tuple[dict[str, Any],
     calendar, fitted = new.calendar, new.fitted
     first = {"end": time_of(calendar, new.origin - 1), "periods": new.origin, "series": fitted.series.num_rows}
     full_fit = run.summary.get("full_fit", first)
-    warnings = list(monitoring.score_warnings(scored.history, calendar.days))
-    if reasons := monitoring.reasons_to_fit(new, full_fit, bool(warnings)):
+    warnings = list(monitoring.score_warnings(scored.history, calendar.days, bool(new.schema.columns.stockout)))
+    updates = run.summary.get("updates", 0) + 1
+    if reasons := monitoring.reasons_to_fit(new, full_fit, bool(warnings) and updates >= monitoring.FEWEST_PERIODS):
         warnings.append(
             f"A full fit is due, since {' and '.join(reasons)}. Updates hold the spreads, the seasons and each series' "
             "noise as that fit found them. Fit the whole table, with this run as warm_start."
@@ -214,7 +215,7 @@ def _account(run: Run, new: NewPeriods, scored: Scored) -> tuple[dict[str, Any],
         "epochs": 0,
         "steps": 0,
         "resumed_from_step": 0,
-        "updates": run.summary.get("updates", 0) + 1,
+        "updates": updates,
         "start": time_of(calendar, new.origin),
         "end": time_of(calendar, calendar.length - 1),
         "full_fit": full_fit,

@@ -84,11 +84,14 @@ def row_warnings(observations: WindowObservations, far_prices: int, cluster: Clu
     return warnings
 
 
-def score_warnings(history: list[dict[str, Any]], days: float | None) -> Iterator[str]:
-    """A period's rows err together, so each period counts as one witness."""
+def score_warnings(history: list[dict[str, Any]], days: float | None, stockouts: bool = False) -> Iterator[str]:
+    """A period's rows err together, so each period counts as one witness.
+
+    With `stockouts` the rows that sold most are not scored, so even right forecasts seem too high.
+    """
     recent = history[-max(FEWEST_PERIODS, round(LOOK_BACK_DAYS / (days or 7.0))) :]
     bias, coverage = (np.array([of[key] for of in recent if of[key] is not None]) for key in ("bias", "coverage_90"))
-    if _is_clear(bias) and abs(bias.mean()) > MOST_BIAS:
+    if _is_clear(bias) and (-bias.mean() if stockouts else abs(bias.mean())) > MOST_BIAS:
         yield (
             f"Over the last {len(bias)} periods, forecasts were {abs(bias.mean()):.0%} too "
             f"{'high' if bias.mean() > 0 else 'low'} on average. tables/scores says in which groups."
@@ -101,7 +104,7 @@ def score_warnings(history: list[dict[str, Any]], days: float | None) -> Iterato
 
 
 def reasons_to_fit(new: NewPeriods, full_fit: dict[str, Any], scores_are_off: bool) -> list[str]:
-    """`full_fit` has the last one's numbers of periods and series."""
+    """`full_fit` has the last one's numbers of periods and series. `scores_are_off` although updates have learned."""
     periods, series = new.calendar.length - full_fit["periods"], len(new.source) - full_fit["series"]
     reasons = []
     if periods > MOST_GROWTH * full_fit["periods"] or periods * (new.calendar.days or 7.0) > MOST_DAYS:

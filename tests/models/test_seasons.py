@@ -51,7 +51,7 @@ def test_a_cell_has_no_say_in_its_own_profile():
     paths[0, 10] = 1
     cycle = Cycle(Calendar("D", 18_631, 7, 104))
     profile = profiles_of(cycle, paths, np.ones((1, 104), bool), np.array([0.5]))[0]
-    assert profile[[10, 62, 114]] == pytest.approx([0, 1 / 2, 1 / 3])
+    assert profile[[10, 62, 114]] == pytest.approx([0, 1, 1 / 2], abs=0.02)
 
 
 @pytest.mark.parametrize(

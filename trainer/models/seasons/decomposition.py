@@ -11,6 +11,8 @@ from trainer.models.seasons.cycle import Cycle
 
 SLOPE_SD = 1.0  # of the ridge on prices and covariates
 ONE_OFF = 3.0  # in sds of the noise: a year further than this from the median of three or more counts as the median
+SMOOTHED = 5  # phases in the running median, which has under half the noise of one
+PLAIN_DETAIL = 2.0  # in sds of the noise: a single phase that stands out further is kept, as Christmas week must be
 ANY_SEASON, EACH_SEASON = 0.001, 0.25  # false discovery rates: that some paths have a season, and then which
 
 
@@ -62,14 +64,26 @@ def discoveries(p_value: Floats) -> Mask:
 
 
 def profiles_of(cycle: Cycle, paths: Floats, seen: Mask, correlation: Floats) -> Floats:
-    """The best linear prediction of each cell from the other years, and then of each phase from all years.
+    """Each cell as the other years predict it, and then each phase as all years do.
 
-    A fit thus sees the profile err as much as a forecast will.
+    A fit thus sees the profile err as much as a forecast will. The mean of the years is split into its running median,
+    which keeps a season's edges, and the detail around that. Each part is shrunk by its share of noise.
     """
-    paths, noise = _without_one_offs(cycle, paths, seen), (1 / correlation - 1)[:, None, None]
-    total, years = cycle.by_turn(paths).sum(axis=1, keepdims=True), _years(cycle, seen)[:, None]
-    others = (total - cycle.by_turn(paths)) / (years - cycle.by_turn(seen) + noise)
-    return np.concatenate([others, total / (years + noise)], axis=1).reshape(len(paths), cycle.cells + cycle.length)
+    # A further year without cells is left out last, and so gives the profile of all years.
+    turns, real = cycle.by_turn(_without_one_offs(cycle, paths, seen)), cycle.by_turn(seen)
+    turns, real = (np.pad(each, ((0, 0), (0, 1), (0, 0))) for each in (turns, real))
+    years = real.sum(axis=1, keepdims=True, dtype=np.float32) - real
+    mean = (turns.sum(axis=1, keepdims=True) - turns) / years.clip(1)
+    variance = (turns**2).sum(axis=(1, 2), keepdims=True) / real.sum(axis=(1, 2), keepdims=True).clip(1)
+    signal = variance * correlation[:, None, None]
+    noise = (variance - signal) / years.clip(1) + 1e-9
+
+    smooth = scipy.ndimage.median_filter(mean, size=(1, 1, min(SMOOTHED, cycle.length // 8 * 2 + 1)), mode="wrap")
+    detail, known = mean - smooth, years > 0
+    usual = ((detail**2 - noise) * known).sum(axis=2, keepdims=True) / known.sum(axis=2, keepdims=True).clip(1)
+    own = np.maximum(usual, detail**2 - PLAIN_DETAIL**2 * noise).clip(0)
+    profile = smooth * signal / (signal + noise / 2) + detail * known * own / (own + noise)
+    return profile.reshape(len(paths), cycle.cells + cycle.length)
 
 
 def one_offs(cycle: Cycle, paths: Floats, slots: Indices) -> Floats:

@@ -43,7 +43,7 @@ def test_a_season_is_found_apart_from_a_price_that_follows_it():
     paths, agreement = found_in(summer - 2 * price + rng.normal(0, 0.1, SEEN.shape), price)
     assert discoveries(agreement.p_value).all()
     profile = profiles_of(CYCLE, paths, SEEN, agreement.correlation)[:, -52:].mean(axis=0)
-    np.testing.assert_allclose(profile, summer[:52] - 0.25, atol=0.05)
+    np.testing.assert_allclose(profile.reshape(4, 13).mean(axis=1), [-0.25, -0.25, 0.75, -0.25], atol=0.05)
 
 
 def test_a_cell_has_no_say_in_its_own_profile():

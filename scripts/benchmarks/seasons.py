@@ -87,7 +87,7 @@ def departments(work: Path, data: Path) -> None:
 
 @needs_data
 def far_cuts(_: Path, data: Path) -> None:
-    """How much of a cut below a series' lowest price so far shows in its sales, by its category's earlier regression."""
+    """How much of a cut below a series' lowest price so far shows in its sales, by an earlier regression."""
     found = []
     for name, share in product(("breakfast", "juice", "fresh", "avocado"), (1 / 3, 1 / 2, 2 / 3)):
         panel = PANELS[name](data).query("units_sold > 0")

@@ -5,12 +5,24 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import ContextVar
-from typing import TypeVar
+from contextvars import Context, ContextVar
+from itertools import islice
+from typing import Any, Protocol, TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 _threads = ContextVar("threads", default=1)
+
+
+class Processes(Protocol):
+    """Those of a job. All must gather at the same points."""
+
+    share: tuple[int, int]  # this process, and their number
+
+    def gather(self, value: Any) -> list[Any]: ...
+
+
+_processes: ContextVar[Processes | None] = ContextVar("processes", default=None)
 
 
 def cores() -> int:
@@ -47,3 +59,31 @@ def in_order(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # the garbage collector may run this on one of the threads
+
+
+@contextlib.contextmanager
+def sharing_with(processes: Processes) -> Iterator[None]:
+    """Set the processes of `shared_map`."""
+    token = _processes.set(processes)
+    try:
+        yield
+    finally:
+        _processes.reset(token)
+
+
+def shared_map(
+    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None = None
+) -> Iterator[Outcome]:
+    """`in_order`, with the items dealt out among a job's processes. Each gives all items, and gets all results."""
+    processes = _processes.get()
+    if processes is None or processes.share[1] == 1:
+        yield from in_order(function, items, threads)
+        return
+    process, size = processes.share
+    own = in_order(lambda item: Context().run(function, item), islice(items, process, None, size), threads)
+    while True:
+        dealt = processes.gather(list(islice(own, 1)))
+        yield from (outcome for outcomes in dealt for outcome in outcomes)
+        if not all(dealt):
+            break
+    deque(own, maxlen=0)

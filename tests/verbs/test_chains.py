@@ -11,6 +11,7 @@ import trainer
 from tests.reporting.pages import words
 from trainer import Columns, InputError
 from trainer.inference import svi
+from trainer.posterior.run import load
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Supermarkets
 from trainer.simulation.supermarkets import true_units
@@ -79,6 +80,17 @@ def test_the_sd_of_an_average_is_that_of_its_draws(chain):
     draws, store = chain.run.draws(4_000), chain.run.elasticities("store").iloc[0]
     own = draws.series["store"].to_numpy() == int(store.group)
     assert store.elasticity_sd == pytest.approx(draws.elasticity[:, own].mean(axis=1).std(), rel=0.35)
+
+
+def test_a_markets_draws_go_with_its_own_series_by_their_shares(chain):
+    draws, rivalry = chain.run.draws(4_000), load(chain.run).rivalry
+    correlation = np.corrcoef(draws.market_elasticity.T, draws.elasticity.T)[
+        : len(rivalry.verdict), len(rivalry.verdict) :
+    ]
+    found = correlation[rivalry.market, np.arange(len(rivalry.market))]
+    expected = rivalry.shares * draws.market_elasticity.std(axis=0)[rivalry.market] / draws.elasticity.std(axis=0)
+    assert found.mean() == pytest.approx(expected.mean(), rel=0.25)
+    assert np.corrcoef(found, expected)[0, 1] > 0.8
 
 
 def test_forecasts_and_prices_agree_on_a_lasting_rise_and_find_its_true_effect(chain):

@@ -5,6 +5,7 @@ import json
 import logging
 import re
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,9 +16,12 @@ from scipy.optimize import minimize
 
 import trainer
 from tests.reporting.pages import listed, words
+from tests.verbs.agreement import assert_verbs_agree
 from trainer import InputError, PricingConfig
 from trainer.cli import main
+from trainer.posterior.markets.rivalry import Verdict
 from trainer.posterior.run import load
+from trainer.posterior.storage.files import write_arrays
 from trainer.simulation import draw
 from trainer.simulation.scenarios import Shelves
 from trainer.simulation.shelves import true_demand
@@ -90,10 +94,15 @@ def test_row_by_row_prices_warn_of_what_rivals_may_take(shop, advise, caplog):
 
 def test_a_run_that_has_not_measured_markets_is_priced_row_by_row(shop, advise, tmp_path_factory):
     old = shutil.copytree(shop.run.path, tmp_path_factory.mktemp("old") / "run")
-    for newer in ("markets.npz", "checksums.json"):
-        (old / "posterior" / newer).unlink()
-    same = ["recommended_price", "relative_gain", "units_change", "binding"]  # its forecast of the level differs
-    pd.testing.assert_frame_equal(advise(run=old).rows[same], advise(joint=False).rows[same], rtol=1e-3)
+    (old / "posterior" / "checksums.json").unlink()
+    unsure = replace(load(shop.run).rivalry, verdict=np.full(MARKETS, Verdict.UNKNOWN))
+    write_arrays(old / "posterior" / "markets.npz", unsure)
+    apart = advise(run=old).rows
+    (old / "posterior" / "markets.npz").unlink()
+    found = advise(run=old).rows
+    pd.testing.assert_frame_equal(found, apart)
+    same = ["recommended_price", "units_change", "binding"]  # markets change the forecast that gains are counted on
+    pd.testing.assert_frame_equal(found[same], advise(joint=False).rows[same], rtol=1e-3)
     with pytest.raises(InputError, match="Fit again"):
         advise(run=old, joint=True)
 
@@ -323,3 +332,22 @@ def test_forecasts_answer_to_prices_as_proposals_do(shop, advise):
         scored = advise(shop.rows.assign(proposed_price=shop.rows.price * ratio)).rows
         np.testing.assert_allclose(forecast(shop.rows.price * ratio) / now - 1, scored.units_change, atol=0.015)
     assert now.sum() == pytest.approx(shop.demand.units.sum(), rel=0.06)  # three sds of twelve markets' shocks
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_every_verb_agrees_on_a_plan_in_markets(shop, seed):
+    assert_verbs_agree(shop.run, shop.rows, seed)
+
+
+def test_a_cut_in_all_prices_sells_what_the_markets_draws_say_in_any_period(shop):
+    drawn = (0.98 ** shop.run.draws(2_000).market_elasticity).mean(axis=0)
+    for period in (PERIODS // 2, PERIODS - 1, PERIODS):
+        rows = shop.rows.assign(time_period=period)
+        now, cut = (shop.run.predict(each, totals="category") for each in (rows, rows.assign(price=0.98 * rows.price)))
+        np.testing.assert_allclose(np.log(np.divide(cut["mean"], now["mean"])), np.log(drawn), rtol=0.05)
+
+
+def test_a_run_without_its_markets_past_still_takes_their_prices_out_of_its_period_effects(shop):
+    fitted, older = load(shop.run), load(shop.run)
+    vars(older)["rivalry"] = replace(fitted.rivalry, growth=None, held=None)
+    assert (older.held - fitted.held).std() < 0.4 * fitted.held.std()

@@ -8,6 +8,7 @@ from scipy.stats import norm
 import trainer
 from tests.fits import NO_DYNAMICS
 from tests.reporting.pages import charts, listed, words
+from tests.verbs.agreement import assert_verbs_agree
 from trainer import Columns, ExportConfig, InputError, PricingConfig
 from trainer.posterior.run import load
 
@@ -58,6 +59,10 @@ def test_a_sure_elasticity_gives_the_textbook_markup_and_gain(advise):
     assert (advice.binding == "").all()
     assert (advice.expected_gain_lower < advice.expected_gain).all()
     assert (advice.expected_gain < advice.expected_gain_upper).all()
+
+
+def test_every_verb_agrees_on_a_plan_without_markets(run):
+    assert_verbs_agree(run, pd.DataFrame({"sku": [f"p{index}" for index in range(10)], "tag": 10.0, "cost": 5.0}), 0)
 
 
 def test_a_huge_limit_is_no_limit(advise):

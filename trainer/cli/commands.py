@@ -100,6 +100,7 @@ class Forecasting(Asking):
     data: FutureTable = field(default_factory=FutureTable)
     horizon: int | None = setting(None, "this many periods after the fit, for every series")
     history: str | None = setting(None, "past rows of series that the run has not seen")
+    cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
 
 
 @dataclass
@@ -233,6 +234,7 @@ class Price(Asking):
 
     output_dir: str = "runs/price"
     pricing: config.PricingConfig = field(default_factory=config.PricingConfig)
+    cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
 
     def execute(self) -> int:
         trainer.price(self.run, self.data.path, **self.keywords())

@@ -23,6 +23,7 @@ from trainer.posterior.purchase.offer_curves import (
     slope_draws,
     slope_posterior,
 )
+from trainer.posterior.sampler import Sampler
 
 SERIES_AT_ONCE = 1024
 MOST_LOG_UNITS = 200.0
@@ -89,14 +90,10 @@ class ElasticCurves:
         return self.level[rows, None] + regression * moved + left * noise, moved
 
     def _joint_deviations(self, rows: Indices, variance: Floats, seed: int) -> tuple[Floats, Floats]:
-        """Elasticities move together through their group's factors. Each group meets those draws in its own order."""
-        series = self.series[rows]
-        loading = self.fitted.records(series, ["loading"])["loading"][:, self.fitted.model.elasticity]
-        factors = np.random.default_rng(seed).standard_normal((loading.shape[1], DRAWS), np.float32)
-        order = (np.arange(DRAWS) + self.fitted.tree.group[series, None]) % DRAWS
-        own, of_level = np.random.default_rng([seed, 1, rows[0]]).standard_normal((2, len(rows), DRAWS), np.float32)
-        own_sd = np.sqrt(np.maximum(variance - (loading**2).sum(axis=1, keepdims=True), 0))
-        return np.take_along_axis(loading @ factors, order, axis=1) + own_sd * own, of_level
+        series, sampler = self.series[rows], Sampler(self.fitted, DRAWS, seed, antithetic=True)
+        loading = self.fitted.records(series, ["loading"])["loading"][:, [self.fitted.model.elasticity]]
+        moved = sampler.coefficient_errors(series, self.fitted.tree.group[series], variance[..., None], loading)
+        return moved[:, 0], sampler.normals("level", series, 1)[:, 0]
 
 
 @dataclass(frozen=True)

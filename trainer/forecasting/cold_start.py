@@ -107,7 +107,7 @@ def _fit(
     seed: int,
 ) -> dict[str, Floats]:
     """Series under a coarser anchor have a wider prior, so each depth is a fit of its own."""
-    cluster, found, depths = start(ClusterConfig()), {}, anchors.depth(anchor)
+    cluster, found, depths = start(ClusterConfig()).alone, {}, anchors.depth(anchor)
     with assemble(observations, cluster, INFERENCE, share_out(None, cluster.mesh).blocks, None, seed) as assembled:
         shared = _frozen_shared(anchors, assembled.problem, observations, data_summary, slots, anchor)
         for depth in np.unique(depths[is_new]):

@@ -5,11 +5,14 @@ import numpy as np
 from trainer.array_types import Floats, Indices
 from trainer.data.arrow import from_numpy, table_of
 from trainer.forecasting.forecaster import Asked, Forecaster
-from trainer.forecasting.horizon import Horizon
-from trainer.forecasting.predictor import VALUES_AT_ONCE
-from trainer.forecasting.totals import state_noise
-from trainer.models.likelihoods.quantiles import ETA_RANGE, MAX_VARIANCE
+from trainer.forecasting.horizon import Horizon, next_slots
+from trainer.forecasting.joint_draws import JointDraws
+from trainer.forecasting.predictor import LogDemand
+from trainer.models.likelihoods.quantiles import MAX_VARIANCE
+from trainer.models.quadrature import DRAWS
+from trainer.parallel import shared_map
 from trainer.posterior.fitted import Fitted
+from trainer.posterior.intervals import median_and_interval
 
 
 def coming_demand(fitted: Fitted, series: Indices, price: Floats, slots: Indices) -> Floats:
@@ -17,45 +20,49 @@ def coming_demand(fitted: Fitted, series: Indices, price: Floats, slots: Indices
 
     Its expectation is the mean of what `predict` gives for those periods.
     """
-    forecaster, found = Forecaster(fitted), [np.zeros((5, 0))]
-    keys = fitted.series.take(from_numpy(series)) if fitted.series.num_columns else table_of({}, len(series))
-    horizon = Horizon(forecaster.lookup, keys, slots, np.log(price).astype(np.float32))
-    for rows in forecaster.encode(horizon.requests):
-        eta, variance = forecaster.eta(rows)
-        units = np.exp(np.clip(eta, *ETA_RANGE) + np.minimum(variance, MAX_VARIANCE) / 2) * rows.availability
-        units *= fitted.model.unit * (forecaster.mixture(rows).lift if fitted.model.dynamics else 1)
-        level = np.log(units.reshape(-1, len(slots)).mean(axis=1) + 1e-300)
-        width = len(fitted.model.columns) + len(slots)
-        step = max(1, VALUES_AT_ONCE // (width * (width + forecaster.predictor.factors)))
-        for first in range(0, len(level), step):
-            moments = _moments(forecaster, rows, slots, slice(first * len(slots), (first + step) * len(slots)))
-            found.append(np.vstack([level[first : first + step] - moments[0] / 2, moments]))
-    return np.hstack(found)
+    forecaster = Forecaster(fitted)
+    horizon = _at_prices(forecaster, series, np.log(price), slots)
+
+    def of_batch(rows: Asked) -> Floats:
+        level = np.log(forecaster.mean(rows).reshape(-1, len(slots)).mean(axis=1) + 1e-300)
+        moments, listed = np.empty((4, len(level))), np.arange(len(rows.slot)) // len(slots)
+        for tile in forecaster.predictor.tiles((rows.member << 32) + listed):
+            moments[:, listed[tile[:, 0]]] = _moments(forecaster, forecaster.log_demand(rows, tile), slots)
+        return np.vstack([level - moments[0] / 2, moments])
+
+    return np.hstack([np.zeros((5, 0)), *shared_map(of_batch, forecaster.encode(horizon.requests))])
 
 
-def _moments(forecaster: Forecaster, asked: Asked, slots: Indices, rows: slice) -> Floats:
+def demand_curve(forecaster: Forecaster, series: int, log_prices: Floats) -> tuple[Floats, Floats, Floats]:
+    """The log change in a series' demand from the first regular price to each, and its 95% interval.
+
+    It is for the next period, and the series' rivals keep their prices.
+    """
+    slots = next_slots(forecaster.fitted.schema, 1)
+    horizon = _at_prices(forecaster, np.full(len(log_prices), series), log_prices, slots)
+    (rows,) = forecaster.encode(horizon.requests)
+    (errors,) = JointDraws(forecaster, slots, DRAWS, 0).errors(rows)
+    eta, draws = errors.log_demand.mean[0], (errors.shared + errors.own)[0]
+    _, lower, upper = median_and_interval(draws - draws[0])
+    return eta - eta[0], eta - eta[0] + lower, eta - eta[0] + upper
+
+
+def _at_prices(forecaster: Forecaster, series: Indices, log_prices: Floats, slots: Indices) -> Horizon:
+    known = forecaster.fitted.series
+    keys = known.take(from_numpy(series)) if known.num_columns else table_of({}, len(series))
+    return Horizon(forecaster.lookup, keys, slots, log_prices.astype(np.float32))
+
+
+def _moments(forecaster: Forecaster, found: LogDemand, slots: Indices) -> Floats:
     """The variance of eta's mean over the slots, the elasticity's mean and variance, and the covariance of the two."""
-    predictor, model, slot = forecaster.predictor, forecaster.fitted.model, asked.slot[rows]
-    own, column = predictor.coefficients(asked.member[rows][:: len(slots)]), model.elasticity
-
-    def over_slots(values: Floats) -> Floats:
-        return values.reshape(-1, len(slots), *values.shape[1:]).mean(axis=1)
-
-    design = over_slots(predictor.design(slot, asked.row_columns[rows], slot - np.repeat(own.origin, len(slots))))
-    effect = predictor.effect(np.repeat(own.group, len(slots)), slot, asked.row_columns[rows])
-    factor = over_slots(effect.factor)
-    with_level, with_effect = (
-        np.einsum("sc,scd->sd", design, own.covariance),
-        np.einsum("scf,sf->sc", own.loading, factor),
-    )
+    own, column, effects = found.own, forecaster.fitted.model.elasticity, forecaster.predictor.effects
+    design, factor = found.design.mean(axis=1), found.effect.factor.mean(axis=1)
+    with_level = np.einsum("sc,scd->sd", design, own.covariance)
+    with_effect = np.einsum("scf,sf->sc", own.loading, factor)
     variance = ((with_level + 2 * with_effect) * design).sum(axis=1) + (factor**2).sum(axis=1)
-
-    origins, origin = np.unique(own.origin, return_inverse=True)
-    gained = np.array([state_noise(model.dynamics, slots - start).mean(axis=(0, 1)) for start in origins])
-    variance += (gained[origin] * own.state_variance).sum(axis=1)
-    if (effects := predictor.effects) is not None:
-        lasting, size = effects.error_covariance(slots), effects.volatility.of_group(own.group)
-        passing = np.maximum(over_slots(effect.variance) - size * np.diag(lasting).mean(), 0)
-        variance += size * lasting.mean() + passing / len(slots)
+    variance += found.path_covariance.mean(axis=(1, 2))
+    if effects is not None:
+        within = effects.error_covariances(slots)[0]
+        variance += found.effect.variance.mean(axis=1) * within.mean() / np.diag(within).mean()
     elasticity = own.mean[:, column], own.covariance[:, column, column]
     return np.stack([np.clip(variance, 0, MAX_VARIANCE), *elasticity, (with_level + with_effect)[:, column]])

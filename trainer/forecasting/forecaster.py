@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Floats, Indices
+from trainer.array_types import Floats, Indices, Records
 from trainer.data.arrow import from_numpy, from_texts, take
+from trainer.data.formats.input_table import BATCH_ROWS
 from trainer.data.ids import mismatch_example
 from trainer.data.parsing.column_roles import time_columns
 from trainer.data.query_tables import Requests
 from trainer.errors import InputError
 from trainer.forecasting.extrapolation import Extrapolations, levelled_off
-from trainer.forecasting.market_response import MarketResponse
+from trainer.forecasting.market_response import MarketResponse, no_response
 from trainer.forecasting.new_series import ColdStarted
 from trainer.forecasting.planned_cuts import Plan, planned_cuts
-from trainer.forecasting.predictor import Predictor
+from trainer.forecasting.predictor import LogDemand, Predictor, Rows
 from trainer.forecasting.quantile_columns import QUANTILES
 from trainer.forecasting.rival_prices import AskedChains, AskedPrices, Markets, Sums
 from trainer.forecasting.series_lookup import BASES, SeriesLookup
@@ -49,11 +50,17 @@ class Asked:
     scales: Floats  # row x scale: those of its series; see `Dynamics`
     scale_sd: Floats
     place: Callable[[int], str]  # the file and row of a position, for messages
-    market_shift: Floats  # of eta, by the prices of the row's market; see `market_response`
-    market_variance: Floats
-    market_index: Floats
+    market: Records  # what the prices of its market add; see `market_response`
     price: Floats
     cost: Floats  # NaN where it is not given
+
+    @property
+    def for_demand(self) -> Rows:
+        return Rows(self.member, self.slot, self.row_columns, self.market)
+
+    def batches(self) -> Iterator["Asked"]:
+        for first in range(0, max(len(self.slot), 1), BATCH_ROWS):
+            yield self.of(np.arange(first, min(first + BATCH_ROWS, len(self.slot))))
 
     def of(self, rows: Indices) -> "Asked":
         arrays = {name: values[rows] for name, values in vars(self).items() if name not in ("keys", "place")}
@@ -92,7 +99,6 @@ class Forecaster:
             if chains is not None:
                 measured = columns[:, model.distances[1]]
                 model.fill_distances(columns, chains.means(member, self._group(member), requests.slot, measured))
-            shift = market.shift(member, requests.slot, columns) if market else np.zeros((3, len(member)))
             yield Asked(
                 keys=requests.keys,
                 member=member,
@@ -102,19 +108,25 @@ class Forecaster:
                 scales=facts["scale_mean"],
                 scale_sd=facts["scale_sd"],
                 place=requests.place,
-                market_shift=shift[0],
-                market_variance=shift[1],
-                market_index=shift[2],
+                market=market.at(member, self.lookup.group(member), requests.slot, columns)
+                if market
+                else no_response(len(member)),
                 price=facts["last_price"] if requests.log_price is None else np.exp(requests.log_price, dtype=float),
                 cost=np.full(len(member), np.nan) if requests.cost is None else requests.cost,
             )
         extrapolations.warn()
 
-    def eta(self, asked: Asked, rows: Indices | slice = slice(None)) -> tuple[Floats, Floats]:
-        """Its mean and variance in some rows, without any offset."""
-        where = asked.member[rows], asked.slot[rows], asked.row_columns[rows]
-        mean, variance = self.predictor.eta_from(self.lookup.coefficients, *where)
-        return mean + asked.market_shift[rows], np.maximum(variance + asked.market_variance[rows], 0)
+    def log_demand(self, asked: Asked, tile: Indices) -> LogDemand:
+        """In one of the predictor's `tiles` of these rows."""
+        return self.predictor.log_demand(self.lookup.coefficients, asked.for_demand, tile)
+
+    def eta(self, asked: Asked) -> tuple[Floats, Floats]:
+        """Its mean and variance in each row, without any offset."""
+        return self.predictor.moments(self.lookup.coefficients, asked.for_demand)
+
+    def mean(self, rows: Asked) -> Floats:
+        """In the user's unit."""
+        return self.summarise(rows, (0.5,))[0]
 
     def summarise(self, rows: Asked, levels: Levels, given_sale: bool = False) -> tuple[Floats, Floats]:
         """The mean and the quantiles (row x level), in the user's unit; if `given_sale`, knowing they are not 0."""
@@ -217,13 +229,12 @@ class Forecaster:
             AskedChains(fitted, *Sums.of_means(member, self._group(member), slot, measured))
             if model.config.chain
             else None,
-            MarketResponse.of(fitted, self.predictor.effects, member, slot, lasting) if competes else None,
+            MarketResponse.of(fitted, member, slot, lasting) if competes else None,
         )
 
     def _group(self, member: Indices) -> Indices:
         """-1 for a series without data, or in a group that the run has not seen."""
-        known = np.concatenate([self.fitted.tree.group, self.cold.coefficients.group if self.cold else [], [-1]])
-        return known[np.minimum(member, len(known) - 1)].astype(np.int64)
+        return np.where(member < self.lookup.with_data, self.lookup.group(member), -1)
 
     def _market(self, keys: pa.Table, member: Indices) -> Indices:
         known = self._member_markets

@@ -1,99 +1,118 @@
 """What rows to forecast sell when the other series of their market change price too.
 
-Beyond the calendar, a series that competes answers to regular prices as `posterior.markets.rivalry` says, in place of
-its fitted line, its cross elasticity and its group's response to common moves. A promotion keeps its fitted terms.
-Inside the calendar the period effects already hold what its market did.
+A series that competes answers to regular prices as `posterior.markets.rivalry` says, in place of its fitted lines in
+its own, its rivals' and its chain's prices. A promotion keeps its fitted terms. Inside the calendar, what the market's
+real prices did is already in the period effects and the states, and is taken out first.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from trainer.array_types import Floats, Indices
-from trainer.forecasting.periods.effects import Effects
+from trainer.array_types import Floats, Indices, Records
 from trainer.forecasting.rival_prices import Sums
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.markets.rivalry import WEAKEST_RESPONSE, Rivalry
+from trainer.posterior.markets.rivalry import Rivalry
+
+RESPONSE = np.dtype(
+    [
+        ("own", "<f4"),  # what is added to eta for the series' own price,
+        ("rivals", "<f4"),  # for its rivals' prices,
+        ("period", "<f4"),  # and for the period
+        ("market", "<i4"),  # -1 where rivals are not counted
+        ("exposure", "<f4", (3,)),  # see `Rivalry.exposures`; the first is the market's price index
+    ]
+)
 
 
-class Shift(NamedTuple):
-    """What to add to eta's mean and variance in each row."""
-
-    mean: Floats
-    variance: Floats  # negative where knowing the rivals' prices removes a doubt
-    price_index: Floats  # the market's, which its elasticity multiplies
+def no_response(rows: int) -> Records:
+    response = np.zeros(rows, RESPONSE)
+    response["market"] = -1
+    return response
 
 
 @dataclass(frozen=True)
 class MarketResponse:
     fitted: Fitted
     rivalry: Rivalry
-    effects: Effects | None
-    by_series: Sums  # of share x appeal, less that at the series' recent price
+    by_series: Sums  # of `_weighted`
     by_market: Sums
 
     @classmethod
-    def of(cls, fitted: Fitted, effects: Effects | None, member: Indices, slot: Indices, centred: Floats) -> Self:
+    def of(cls, fitted: Fitted, member: Indices, slot: Indices, centred: Floats) -> Self:
         """From the centred regular prices of all rows asked about."""
         rivalry = fitted.rivalry
         assert rivalry is not None
         known = member < len(rivalry.market)
         series, slot = member[known], slot[known]
-        moved = _moved(rivalry, series, centred[known])
-        return cls(fitted, rivalry, effects, *Sums.of_means(series, rivalry.market[series], slot, moved))
+        weighted = _weighted(rivalry, series, centred[known])
+        return cls(fitted, rivalry, *Sums.of_means(series, rivalry.market[series], slot, weighted))
 
-    def shift(self, member: Indices, slot: Indices, row_columns: Floats) -> Shift:
-        """A rival without a row stands at its recent price."""
-        rivalry, model, calendar = self.rivalry, self.fitted.model, self.fitted.schema.calendar
-        assert calendar is not None and model.elasticity is not None
-        shift, known = Shift(*np.zeros((3, len(member)))), member < len(rivalry.market)
-        rows = np.flatnonzero(known & rivalry.competes[rivalry.market[member * known]] & (slot >= calendar.length))
-        if not len(rows):
-            return shift
-        series, slot, row_columns = member[rows], slot[rows], row_columns[rows].astype(np.float64)
-        columns, prices = model.lasting_prices(row_columns)
-        market, price, group = rivalry.market[series], prices[:, 0].copy(), self.fitted.tree.group
-        own, count = self.by_series.at(series, slot)
-        others = self._recent[market] + self.by_market.at(market, slot)[0] - own / np.maximum(count, 1)
-        growth = np.log(np.maximum(others + _moved(rivalry, series, price), 1e-12)) - rivalry.usual_growth[market]
-        index = growth / np.minimum(rivalry.mean_relative[market], WEAKEST_RESPONSE)
+    def at(self, member: Indices, group: Indices, slot: Indices, row_columns: Floats) -> Records:
+        """`RESPONSE` in some rows. A series that was not fitted feels its market's prices, and does not move them."""
+        rivalry, calendar, known = self.rivalry, self.fitted.schema.calendar, member < len(self.rivalry.market)
+        assert calendar is not None
+        market = np.where(known, rivalry.market[member * known], self._market_of_group[group])
+        outside, recorded = (slot < 0) | (slot >= calendar.length), (slot >= 0) & (slot < rivalry.periods)
+        counted = (market >= 0) & rivalry.competes[market] & (outside | recorded)
+        response = no_response(len(member))
+        response[counted] = self._response(member[counted], market[counted], slot[counted], row_columns[counted])
+        return response
 
-        # The market's growth is measured from its mean, and so must the prices be whose part it takes over.
-        row_columns[:, columns] = prices - self._usual[group[series]]
-        prices[:, 1:] = row_columns[:, columns[1:]]
+    def _response(self, member: Indices, market: Indices, slot: Indices, row_columns: Floats) -> Records:
+        rivalry, response = self.rivalry, np.zeros(len(member), RESPONSE)
+        known, recorded = member < len(rivalry.market), (slot >= 0) & (slot < rivalry.periods)
+        series, (columns, prices) = member[known], self.fitted.model.lasting_prices(row_columns[known])
+
+        # Several rows of a series in one period are alternatives. Its rivals see their mean.
+        asked, (own, count) = self.by_market.at(market, slot)[0], self.by_series.at(series, slot[known])
+        asked[known] += _weighted(rivalry, series, prices[:, 0]) - own / np.maximum(count, 1)[:, None]
+        appeal, share, at_recent_price, bending = asked.T
+        # A rival without a row stands at its recent price or, in a fitted period, does as its market did.
+        others, before = self._recent[market] - at_recent_price, rivalry.usual_growth[market].astype(np.float64)
+        usual_held = self._usual_held[market]
+        held = usual_held.copy()
+        if rivalry.growth is not None:
+            here = market[recorded], slot[recorded]
+            before[recorded], held[recorded] = rivalry.growth[here], self.fitted.held[here]
+            others[recorded] = ((1 - share) * np.exp(before))[recorded]
+        growth = np.log(np.maximum(appeal + others, 1e-12))
+
         distinct, at = np.unique(series, return_inverse=True)
         line = self.fitted.records(distinct, ["mean"])["mean"][:, columns + 1][at] * prices
-        mean = rivalry.log_appeal(series, price) - rivalry.diversions[market] * growth - line.sum(axis=1)
-        variance = (rivalry.elasticity_sd[market] * index) ** 2
-        if self.effects is not None and not model.config.chain:
-            # A group that is a market's own has answered to that market's index. One that spans markets, as a brand
-            # spans stores, keeps its response to its own price, less what a move of all prices would add up to.
-            responses, absorbed = self.effects.responses, rivalry.absorbed[market]
-            answer, doubt = responses.of_columns(group[series], row_columns, columns)
-            in_all = np.bincount(rivalry.market, rivalry.shares * responses.slope[:, columns].sum(axis=1)[group])
-            mean -= np.where(absorbed, answer, in_all[market] * index)
-            variance -= absorbed * doubt
-        shift.mean[rows], shift.variance[rows], shift.price_index[rows] = mean, variance, index
-        return shift
+        response["rivals"] = -rivalry.diversions[market] * (growth - rivalry.usual_growth[market]) - usual_held
+        of_rivals = np.isin(columns, self.fitted.model.rival_columns)
+        response["rivals"][known] -= line @ of_rivals
+        response["own"][known] = rivalry.log_appeal(series, prices[:, 0]) - line @ ~of_rivals
+        response["period"], response["market"] = usual_held - held, market
+        slopes = np.zeros((len(member), 2))
+        slopes[known] = rivalry.appeal_slopes(series, prices[:, 0])
+        response["exposure"] = rivalry.exposures(market, slopes, np.column_stack([growth - before, bending]))
+        return response
 
     @cached_property
-    def _usual(self) -> Floats:
-        """For each group, how far its regular prices were above its shelf prices on average."""
-        summary = self.fitted.data_summary
-        means = summary.slot_totals.sum(axis=1) / np.maximum(summary.slot_count.sum(axis=1), 1)[:, None]
-        columns, prices = self.fitted.model.lasting_prices(means)
-        return prices - means[:, columns]
+    def _market_of_group(self) -> Indices:
+        """-1 for an unseen group, and in a model whose terms in rivals' prices serve the series that are new."""
+        market = np.full(len(self.fitted.tree.labels[-1]) + 1, -1)
+        if not self.fitted.schema.markets:
+            market[self.fitted.tree.group] = self.rivalry.market
+        return market
+
+    @cached_property
+    def _usual_held(self) -> Floats:
+        return self.fitted.held.mean(axis=1)
 
     @cached_property
     def _recent(self) -> Floats:
         """Each market's appeal at recent prices."""
         rivalry = self.rivalry
-        appeal = np.exp(rivalry.log_appeal(np.arange(len(rivalry.market)), rivalry.recent_price))
-        return np.bincount(rivalry.market, rivalry.shares * appeal).astype(np.float64)
+        return np.bincount(rivalry.market, rivalry.shares * rivalry.recent_appeal).astype(np.float64)
 
 
-def _moved(rivalry: Rivalry, series: Indices, price: Floats) -> Floats:
-    asked, recent = (np.exp(rivalry.log_appeal(series, at)) for at in (price, rivalry.recent_price[series]))
-    return rivalry.shares[series] * (asked - recent)
+def _weighted(rivalry: Rivalry, series: Indices, price: Floats) -> Floats:
+    """Each row's share times its appeal, times 1, times its appeal at its recent price, and times its bend's slope."""
+    appeal, bending = np.exp(rivalry.log_appeal(series, price)), rivalry.appeal_slopes(series, price)[:, 1]
+    values = appeal, np.ones(len(series)), rivalry.recent_appeal[series], bending
+    return rivalry.shares[series, None] * np.column_stack(values)

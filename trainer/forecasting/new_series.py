@@ -12,6 +12,7 @@ from trainer.forecasting.predictor import Coefficients, Predictor
 from trainer.forecasting.profiles import Profiles
 from trainer.models.prior import FIXED
 from trainer.posterior.fitted import Fitted
+from trainer.posterior.intervals import square_root
 from trainer.posterior.storage.states import joint_of
 
 
@@ -61,15 +62,20 @@ class Anchors:
     def coefficients(self, anchor: Indices) -> Coefficients:
         """Of a new series under each anchor."""
         (mean, covariance), group, factor = self.node(anchor), self.group(anchor), self.fitted.shared.group_factor
-        shift = self._profiles.shift(anchor)
+        shift, of_group = self._profiles.shift(anchor), covariance.copy()
         for depth in np.unique(self.depth(anchor)):
             here = self.depth(anchor) == depth
             scale = np.sqrt(shift.share[here])
             covariance[here] += scale[:, :, None] * self.spread_below(depth) * scale[:, None, :]
+            between_groups = self.spread_below(depth) - self.spread_below(len(self.fitted.model.levels))
+            of_group[here] += scale[:, :, None] * between_groups * scale[:, None, :]
         diagonal = np.arange(mean.shape[1])
         covariance[:, diagonal, diagonal] += shift.variance
         loading = np.zeros((*mean.shape, Predictor(self.fitted).factors))
         loading[group >= 0, :, loading.shape[-1] - factor.shape[-1] :] = factor[group[group >= 0]]
+        # The series of an unseen group share all but their spread around it.
+        pooled = np.argsort(-np.diag(self.fitted.shared.levels[-1].covariance[0]), kind="stable")[: factor.shape[-1]]
+        loading[group < 0, :, loading.shape[-1] - factor.shape[-1] :] = square_root(of_group[group < 0])[..., pooled]
         variance = np.tile(self.fitted.model.dynamics.variances(*self.scales()), (len(anchor), 1))
         states, unknown = np.zeros((*variance.shape, mean.shape[1])), variance[:, None] * np.eye(variance.shape[1])
         parts = {"mean": mean, "covariance": covariance, "loading": loading, "state_mean": 0 * variance}

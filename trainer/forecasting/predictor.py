@@ -1,19 +1,26 @@
-"""The posterior of the linear predictor in any rows, inside the run's calendar or beyond it."""
+"""The one demand function: the posterior of log demand in any rows, inside the run's calendar or beyond it.
+
+    eta = x . coefficients + states + the group's period effect + what the market's prices add
+
+Given the rows, eta is linear in all that is uncertain. `LogDemand` holds its mean and its loading on each unknown.
+Forecasts take their variance from those loadings, drivers split the mean, and `joint_draws` applies them to draws.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from trainer.array_types import Floats, Indices, Mask
-from trainer.forecasting.periods.effects import Effect, Effects
-from trainer.models.terms.price import CONTROL
+from trainer.array_types import Floats, Indices, Mask, Records
+from trainer.forecasting.market_response import no_response
+from trainer.forecasting.periods.effects import Effect, Effects, Response
+from trainer.models.dynamics import Dynamics
+from trainer.models.terms.price import CONTROL, CROSS_ELASTICITY, ELASTICITY
 from trainer.posterior.fitted import Fitted
 
 VALUES_AT_ONCE = 1 << 21
-MAX_TILE = 256  # rows that share one copy of their series' covariance
 
 
 class Coefficients(NamedTuple):
@@ -28,52 +35,125 @@ class Coefficients(NamedTuple):
 
 
 @dataclass(frozen=True)
+class LogDemand:
+    """Of some series with equally many rows. Arrays begin with series x row, and offsets are left out."""
+
+    rows: Indices  # their places among those asked about
+    own: Coefficients
+    dynamics: Dynamics
+    design: Floats  # x, and then what is left of each state at the origin
+    mean: Floats
+    exposure: Floats  # the loading on the coefficients and those states
+    effect: Effect
+    response: Response
+    market: Records  # `market_response.RESPONSE`, which has the loading on the market's errors
+    market_sd: Floats  # of those errors
+    ahead: Indices  # periods from the origin, over which the states are renewed
+    walked: Floats  # the variance that a random walk gains on the way; negative backwards
+    noise: Floats  # a further variance, which no other row shares
+
+    @property
+    def variance(self) -> Floats:
+        own, effect = self.own, self.effect
+        renewed = (1 - self.dynamics.fading(self.ahead) ** 2) * own.state_variance[:, None]
+        variance = ((self.exposure @ own.covariance) * self.exposure).sum(axis=-1)
+        variance += ((2 * self.exposure @ own.loading + effect.factor) * effect.factor).sum(axis=-1) + effect.variance
+        variance += ((self.market_sd * self.market["exposure"]) ** 2).sum(axis=-1)
+        variance += renewed.sum(axis=-1) + np.abs(self.walked) + self.noise
+        return np.maximum(variance + (self.response.loading**2).sum(axis=-1), 0)
+
+    @property
+    def path_covariance(self) -> Floats:
+        """Series x row x row: of what happens to a series alone between its origin and its rows."""
+        fading, walked = self.dynamics.fading, self.walked
+        left = fading(self.ahead)
+        renewed = fading(self.ahead[:, :, None] - self.ahead[:, None]) - left[:, :, None] * left[:, None]
+        steps = np.abs(walked)[:, :, None] + np.abs(walked)[:, None] - np.abs(walked[:, :, None] - walked[:, None])
+        covariance = np.einsum("sijk,sk->sij", renewed, self.own.state_variance) + steps / 2
+        return covariance + self.noise[..., None] * np.eye(walked.shape[1])
+
+
+class Rows(NamedTuple):
+    """All that the demand function reads of some rows."""
+
+    member: Indices  # see `SeriesLookup`
+    slot: Indices  # for offers it is the customer, and -1 is an unseen one
+    row_columns: Floats
+    market: Records  # `market_response.RESPONSE`
+
+
+@dataclass(frozen=True)
 class Predictor:
     fitted: Fitted
 
     def eta(self, series: Indices, slot: Indices, row_columns: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance of eta in each row, without any offset. For offers, slot -1 is an unseen customer."""
-        return self.eta_from(self.coefficients, series, slot, row_columns)
+        """Its mean and variance in rows that were fitted."""
+        return self.moments(self.coefficients, Rows(series, slot, row_columns, no_response(len(slot))))
 
-    def eta_from(
-        self, coefficients: Callable[[Indices], Coefficients], series: Indices, slot: Indices, row_columns: Floats
-    ) -> tuple[Floats, Floats]:
-        """The same, for series that `coefficients` describes."""
-        (mean, variance), dynamics = np.empty((2, len(series))), self.fitted.model.dynamics
-        for rows, real in self._tiles(series):
-            own, kept = coefficients(series[rows[:, 0]]), rows[real]
-            design = np.zeros((*rows.shape, own.mean.shape[1]))
-            ahead = slot[kept] - np.repeat(own.origin, real.sum(axis=1))
-            design[real] = self.design(slot[kept], row_columns[kept], ahead)
-            mean[kept] = (design @ own.mean[..., None])[real][:, 0]
-            variance[kept] = ((design @ own.covariance) * design).sum(axis=-1)[real]
-            walked = self.walked(slot[kept]) - np.repeat(self.walked(own.origin), real.sum(axis=1))
-            state_variance = np.repeat(own.state_variance, real.sum(axis=1), axis=0)
-            renewed = 1 - np.square(dynamics.fading(ahead))
-            variance[kept] += np.abs(walked) + (state_variance * renewed).sum(axis=1)
-            if (control := self.fitted.model.span(CONTROL)) is not None:
-                # Where the control is not known, the demand that it stood for is noise.
-                unknown = design[real][:, control.start] == 0
-                variance[kept] += unknown * np.repeat(own.mean[:, control.start] ** 2, real.sum(axis=1))
-            if self.effects is not None:
-                effect = self.effect(np.repeat(own.group, real.sum(axis=1)), slot[kept], row_columns[kept])
-                link = 2 * (design @ own.loading)[real] + effect.factor
-                mean[kept] += effect.mean
-                variance[kept] += effect.variance + (link * effect.factor).sum(axis=1)
-            if dynamics.states and (past := (ahead < 0) & (series[kept] < self.fitted.series.num_rows)).any():
-                at, states = kept[past], slice(len(self.fitted.model.columns), None)
-                found = self.fitted.states(series[at], slot[at])
-                mean[at] += found.mean.sum(axis=1) - (design[..., states] @ own.mean[:, states, None])[real][past, 0]
-                # The row may be asked about at another price than it had.
-                design[..., 0], design[..., 1 + row_columns.shape[1] :] = 0, 0
-                variance[at] = found.eta_variance + (state_variance[past] * (1 - found.fading**2)).sum(axis=1)
-                variance[at] += ((design @ own.covariance) * design).sum(axis=-1)[real][past]
-        return mean, np.maximum(variance, 0)
+    def moments(self, coefficients: Callable[[Indices], Coefficients], rows: Rows) -> tuple[Floats, Floats]:
+        mean, variance = np.empty((2, len(rows.slot)))
+        for tile in self.tiles(rows.member):
+            found = self.log_demand(coefficients, rows, tile)
+            mean[tile], variance[tile] = found.mean, found.variance
+        return mean, variance
 
-    def design(self, slot: Indices, row_columns: Floats, ahead: Indices) -> Floats:
-        """`x`, and then what is left of each state this many periods from its origin."""
-        model = self.fitted.model
-        return np.concatenate([model.design(slot, row_columns), model.dynamics.fading(ahead)], axis=-1)
+    def log_demand(self, coefficients: Callable[[Indices], Coefficients], rows: Rows, tile: Indices) -> LogDemand:
+        """In one of the `tiles` of these rows, for series that `coefficients` describes."""
+        model, member, slot = self.fitted.model, rows.member[tile[:, 0]], rows.slot[tile]
+        own, columns, market = coefficients(member), rows.row_columns[tile], rows.market[tile]
+        ahead = slot - own.origin[:, None]
+        design = np.concatenate([model.design(slot, columns), model.dynamics.fading(ahead)], axis=-1)
+        flat = self.effect(np.repeat(own.group, tile.shape[1]), slot.ravel(), columns.reshape(tile.size, -1))
+        effect = Effect._make(part.reshape(*tile.shape, *part.shape[1:]) for part in flat)
+        # The market's elasticity answers for a move of all its prices, and a series' for its distance from that.
+        exposure = design.copy()
+        for name in (ELASTICITY, CROSS_ELASTICITY):
+            exposure[..., model.span(name) or slice(0)] -= market["exposure"][..., :1]
+        # The control is not known in a forecast, so the demand that it stood for is noise.
+        control = model.span(CONTROL) or slice(0)
+        noise = ((design[..., control] == 0) * own.mean[:, None, control] ** 2).sum(axis=-1)
+        rivalry = self.fitted.rivalry
+        found = LogDemand(
+            rows=tile,
+            own=own,
+            dynamics=model.dynamics,
+            design=design,
+            mean=(design @ own.mean[..., None])[..., 0]
+            + effect.mean
+            + market["own"]
+            + market["rivals"]
+            + market["period"],
+            exposure=exposure,
+            effect=effect,
+            response=self.effects.response(own.group[:, None], slot, columns)
+            if self.effects
+            else Response.none(tile.shape),
+            market=market,
+            market_sd=np.zeros(1) if rivalry is None else rivalry.error_sds[market["market"]],
+            ahead=ahead,
+            walked=self.walked(slot.ravel()).reshape(tile.shape) - self.walked(own.origin)[:, None],
+            noise=noise,
+        )
+        past = (ahead < 0) & (member < self.fitted.series.num_rows)[:, None]
+        return self._with_past_states(found, past, member, slot) if model.dynamics.states and past.any() else found
+
+    def _with_past_states(self, found: LogDemand, past: Mask, member: Indices, slot: Indices) -> LogDemand:
+        """Before a series' last row the run has kept its states, and the variance of eta as the row was.
+
+        The row may be asked about at another price than it had, so its columns by row stay exposed.
+        """
+        model, series = self.fitted.model, np.nonzero(past)[0]
+        states, kept = slice(len(model.columns), None), self.fitted.states(member[series], slot[past])
+        mean, noise, exposure = found.mean.copy(), found.noise.astype(np.float64), found.exposure.copy()
+        mean[past] += kept.mean.sum(axis=1) - (found.design[past][:, states] * found.own.mean[series, states]).sum(
+            axis=1
+        )
+        noise[past] = kept.eta_variance + (found.own.state_variance[series] * (1 - kept.fading**2)).sum(axis=1)
+        by_row = [term.by_row is not None for term in model.terms for _ in term.columns]
+        exposure[past] *= by_row + [False] * len(model.dynamics.states)
+        effect = Effect(found.effect.mean, found.effect.variance * ~past, found.effect.factor * ~past[..., None])
+        later = {"ahead": found.ahead * ~past, "walked": found.walked * ~past}
+        return replace(found, mean=mean, exposure=exposure, effect=effect, noise=noise, **later)
 
     def coefficients(self, series: Indices) -> Coefficients:
         fitted, group = self.fitted, self.fitted.tree.group[series]
@@ -107,17 +187,16 @@ class Predictor:
         shared = self.fitted.shared
         return (shared.group_factor if shared.effects is None else shared.effects.factor).shape[-1]
 
-    def _tiles(self, series: Indices) -> Iterator[tuple[Indices, Mask]]:
-        """Rows laid out as tile x cell, a tile holding rows of one series, and which cells are not padding."""
-        if not len(series):
-            return
-        order = np.argsort(series, kind="stable")
-        ends = np.append(np.flatnonzero(np.diff(series[order])) + 1, len(series))
-        counts = np.diff(ends, prepend=0)
-        width = min(-(-len(series) // len(ends)), MAX_TILE)
-        firsts = np.flatnonzero((np.arange(len(series)) - np.repeat(ends - counts, counts)) % width == 0)
-        sizes, columns = np.diff(firsts, append=len(series)), len(self.fitted.model.columns)
-        step = max(1, VALUES_AT_ONCE // ((columns + width) * (columns + self.factors)))
-        for start in range(0, len(firsts), step):
-            real = np.arange(width) < sizes[start : start + step, None]
-            yield order[firsts[start : start + step, None] + np.arange(width) * real], real
+    def tiles(self, series: Indices, draws: int = 0) -> Iterator[Indices]:
+        """The rows' places as series x row, for a bounded number of series that have equally many, in ascending order.
+
+        `draws` leaves room for so many draws of each row and coefficient.
+        """
+        order, columns = np.argsort(series, kind="stable"), len(self.fitted.model.columns)
+        starts = np.flatnonzero(np.diff(series[order], prepend=-1))
+        counts = np.diff(starts, append=len(series))
+        for count in np.unique(counts).tolist():
+            step = max(1, VALUES_AT_ONCE // ((columns + count) * (columns + self.factors + draws)))
+            firsts = starts[counts == count]
+            for first in range(0, len(firsts), step):
+                yield order[firsts[first : first + step, None] + np.arange(count)]

@@ -47,6 +47,14 @@ class SeriesLookup:
         no_group = unseen & (self.anchors.group(member - self.with_data) < 0)
         return np.sum([member >= self.fitted.series.num_rows, unseen, no_group], axis=0)
 
+    def group(self, member: Indices) -> Indices:
+        """-1 for a group that the run has not seen."""
+        known = np.append(self.fitted.tree.group, self.cold.coefficients.group if self.cold else []).astype(np.int64)
+        group, unseen = known[np.minimum(member, len(known) - 1)], member >= len(known)
+        if unseen.any():
+            group[unseen] = self.anchors.group(member[unseen] - len(known))
+        return group
+
     def facts(self, member: Indices) -> dict[str, Floats]:
         """Prices and scales. An unseen series has the run's typical price."""
         distinct, at = np.unique(member, return_inverse=True)

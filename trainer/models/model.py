@@ -18,7 +18,7 @@ from trainer.models.likelihoods.base import Likelihood
 from trainer.models.likelihoods.truncation import GivenSale
 from trainer.models.subjects import SALES, Subject
 from trainer.models.terms.base import NO_SPREAD, Inputs, Spread, Term
-from trainer.models.terms.price import CROSS_ELASTICITY, CROSS_GAP, ELASTICITY, PROMOTION, local_name
+from trainer.models.terms.price import CROSS_ELASTICITY, CROSS_GAP, DRIFT, ELASTICITY, PROMOTION, local_name
 from trainer.models.terms.seasons import SEASON
 
 TREND_WAVES = 16
@@ -141,6 +141,8 @@ class Model:
         values = row_columns[:, columns].astype(np.float64)
         if len(cuts := [cut for _, cut in found if cut is not None]) == len(found):
             values -= row_columns[:, cuts]
+        if (drift := self.row_column(DRIFT)) is not None:  # its second column is the regular price of a past period
+            return np.append(columns, drift + 1), np.column_stack([values, row_columns[:, drift + 1]])
         return columns, values
 
     def slot_columns(self, slots: Indices) -> Floats:

@@ -24,6 +24,7 @@ from trainer.posterior import joint_samples
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.joint_samples import CHAINS_FILE, JointSamples, ancestry, keep_negative
 from trainer.posterior.purchase import offer_curves
+from trainer.posterior.sampler import Sampler
 from trainer.posterior.tables import keys_of
 
 DEFAULT_DRAWS = 1_000
@@ -70,7 +71,7 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
                 f"{count:,} draws of {len(members[-1]):,} series are {count * each:,} numbers; the limit is "
                 f"{MAX_VALUES:,}. Choose fewer with series=, or ask for n={max(MAX_VALUES // each, 1)} or less."
             )
-        samples = joint_samples.from_gaussian(fitted, members, count, rng)
+        samples = joint_samples.from_gaussian(Sampler(fitted, count, seed), members)
     if model.elasticity is not None and model.config.negative_elasticity:
         keep_negative(fitted, members, samples)
 
@@ -86,7 +87,7 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
         hyperparameters = money | hyperparameters
         effects, slots = effects / sensitivity[:, None, None], fitted.customers
         elasticities = [_offer_elasticities(fitted, members[-1], samples)]
-    tree, (markets, market_elasticity) = fitted.tree, _markets(fitted, members[-1], len(coefficients), rng)
+    tree, (markets, market_elasticity) = fitted.tree, _markets(fitted, members[-1], elasticities, seed)
     groups = {name: [tree.labels[depth][at] for at in members[depth]] for depth, name in enumerate(tree.names)}
     of_groups = dict(zip(tree.names, elasticities[:-1], strict=False))
     for path in fitted.crossing_levels if of_groups else ():
@@ -173,13 +174,13 @@ def _select(fitted: Fitted, wanted: Any) -> Indices:
 
 
 def _markets(
-    fitted: Fitted, series: Indices, count: int, rng: np.random.Generator
+    fitted: Fitted, series: Indices, elasticities: list[Floats], seed: int
 ) -> tuple[pa.Table | None, Floats | None]:
     if (rivalry := fitted.rivalry) is None:
         return None, None
     markets, first = np.unique(rivalry.market[series], return_index=True)
     ids = table_of(keys_of(fitted.series, fitted.market_names, series[first]), len(markets))
-    return ids, rivalry.draw_elasticity(markets, count, rng, rng.standard_normal(count)).T
+    return ids, joint_samples.of_markets(Sampler(fitted, len(elasticities[-1]), seed), series, elasticities[-1])
 
 
 def _hyperparameters(fitted: Fitted, samples: JointSamples) -> dict[str, Floats]:

@@ -21,9 +21,10 @@ from trainer.inference.result import SharedPosterior
 from trainer.models.declarations import build_model
 from trainer.models.model import Model
 from trainer.models.pricing.breaks import Breaks
-from trainer.models.pricing.rivals import RivalPrices
+from trainer.models.pricing.rivals import LEAST_WEIGHT, RivalPrices
 from trainer.models.prior import Prior, build_prior
 from trainer.models.seasons.profiles import Seasons
+from trainer.models.terms.price import CROSS_ELASTICITY
 from trainer.posterior.markets import rivalry
 from trainer.posterior.storage import earlier_paths, files
 from trainer.posterior.storage.data_summary import DataSummary
@@ -134,6 +135,26 @@ class Fitted:
         """None for a model without elasticities, and for a run of the first format."""
         path = self.folder / rivalry.FILE
         return rivalry.Rivalry(**files.read_arrays(path)) if path.exists() else None
+
+    @cached_property
+    def held(self) -> Floats:
+        """`Rivalry.held` for the whole calendar. Where it ends, the markets' mean prices stand in for it."""
+        markets, summary = self.rivalry, self.data_summary
+        assert markets is not None
+        if markets.held is not None and markets.periods >= summary.slot_count.shape[1]:
+            return markets.held
+        if self.rivals is None:
+            means = summary.slot_totals / np.maximum(summary.slot_count, 1)[..., None]
+            price = self.model.lasting_prices(means.reshape(summary.slot_count.size, -1))[1][:, 0]
+            price = price.reshape(summary.slot_count.shape)
+        else:
+            price = (self.rivals.total[..., 0] - self.rivals.total[..., 1]) / np.maximum(
+                self.rivals.count, LEAST_WEIGHT
+            )
+        cross = self.shared.levels[0].mean[0, self.model.span(CROSS_ELASTICITY) or slice(0)].sum()
+        taken = markets.diversions * markets.mean_relative
+        held = -taken[:, None] * (price - price.mean(axis=1, keepdims=True)) - cross * price
+        return held if markets.held is None else np.hstack([markets.held, held[:, markets.periods :]])
 
     def records(self, series: Indices, fields: list[str] | None = None) -> Records:
         """The records of these series, or only some of their fields."""

@@ -9,8 +9,10 @@ from scipy.special import ndtr
 from trainer.array_types import Floats, Indices, Mask
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.intervals import below_zero, summarise
+from trainer.posterior.intervals import below_zero, square_root, summarise
+from trainer.posterior.markets.rivalry import Verdict
 from trainer.posterior.purchase.offer_curves import SLOPE
+from trainer.posterior.sampler import Sampler
 from trainer.posterior.storage import files
 
 CHAINS_FILE = "chains.npz"
@@ -67,35 +69,36 @@ def from_chains(fitted: Fitted, members: Lineage, count: int | None, rng: np.ran
     )
 
 
-def from_gaussian(fitted: Fitted, members: Lineage, count: int, rng: np.random.Generator) -> JointSamples:
+def from_gaussian(sampler: Sampler, members: Lineage) -> JointSamples:
     """Down the tree; then each group's mean settles the factors that its effects and its series share."""
-    shared, series = fitted.shared, members[-1]
-    levels = draw_tree(fitted, members, count, rng)
-    coefficients = np.empty((count, len(series), len(fitted.model.columns)))
-    effects = None if shared.effects is None else np.empty((count, len(members[-2]), shared.effects.mean.shape[1]))
-    order = np.argsort(fitted.tree.group[series], kind="stable")
-    by_group = np.split(order, np.searchsorted(fitted.tree.group[series[order]], members[-2][1:]))
-    for at, (group, own) in enumerate(zip(members[-2], by_group, strict=True)):
-        factors = (levels[-1][:, at] - shared.levels[-1].mean[group]) @ np.linalg.pinv(
-            shared.group_factor[group], 1e-6
-        ).T
-        if shared.effects is not None and effects is not None:
-            factor, variance = shared.effects.factor[group], shared.effects.variance[group]
-            factors = np.hstack([rng.standard_normal((count, factor.shape[1] - factors.shape[1])), factors])
-            noise = rng.standard_normal((count, len(variance))) * np.sqrt(variance)
-            effects[:, at] = shared.effects.mean[group] + factors @ factor.T + noise
-        stride = max(1, VALUES_AT_ONCE // (coefficients.shape[2] * (coefficients.shape[2] + factors.shape[1] + count)))
-        for part in np.split(own, range(stride, len(own), stride)):
-            records = fitted.records(series[part], ["mean", "covariance", "loading"])
-            loading = records["loading"].astype(np.float64)
-            noise = _noise(records["covariance"] - loading @ loading.mT, count, rng)
-            coefficients[:, part] = records["mean"] + np.tensordot(factors, loading, (1, 2)) + noise
+    fitted, shared, (groups, series) = sampler.fitted, sampler.fitted.shared, members[-2:]
+    levels = [
+        level.mean[nodes] + np.moveaxis(sampler.node_errors(depth, nodes), -1, 0)
+        for depth, (level, nodes) in enumerate(zip(shared.levels, members, strict=False))
+    ]
+    columns = len(fitted.model.columns)
+    coefficients = np.empty((sampler.count, len(series), columns))
+    stride = max(1, VALUES_AT_ONCE // (columns * (columns + sampler.count)))
+    for part in np.split(np.argsort(fitted.tree.group[series]), range(stride, len(series), stride)):
+        own, records = series[part], fitted.records(series[part], ["mean", "covariance", "loading"])
+        errors = sampler.coefficient_errors(own, fitted.tree.group[own], records["covariance"], records["loading"])
+        coefficients[:, part] = records["mean"] + np.moveaxis(errors, -1, 0)
+
+    effects = None
+    if (posterior := shared.effects) is not None:
+        noise = sampler.normals("periods", groups, posterior.mean.shape[1])
+        errors = (
+            posterior.factor[groups] @ sampler.factors(groups) + np.sqrt(posterior.variance[groups, :, None]) * noise
+        )
+        effects = posterior.mean[groups] + np.moveaxis(errors, -1, 0).astype(np.float64)
 
     log_dispersion = None
     if fitted.prior.dispersion_mean is not None:
         records = fitted.records(series, ["dispersion_mean", "dispersion_sd"])
-        log_dispersion = rng.normal(records["dispersion_mean"], records["dispersion_sd"], (count, len(series)))
-    hyper = shared.hyper_mean + _noise(shared.hyper_covariance[None], count, rng)[:, 0]
+        normals = sampler.normals("dispersion", series, 1)[:, 0].T.astype(np.float64)
+        log_dispersion = records["dispersion_mean"] + records["dispersion_sd"] * normals
+    normals = sampler.normals("hyperparameters", [0], len(shared.hyper_mean))[0]
+    hyper = shared.hyper_mean + (square_root(shared.hyper_covariance.astype(np.float64)) @ normals).T
     return JointSamples(hyper, (*levels, coefficients), effects, log_dispersion)
 
 
@@ -118,27 +121,24 @@ def keep_negative(fitted: Fitted, members: Lineage, samples: JointSamples) -> No
     draws[..., column] = below_zero(ndtr(_scores(draws[..., column], mean, variance)), -distance * sd, sd**2)
 
 
-def draw_tree(fitted: Fitted, members: Lineage, count: int, rng: np.random.Generator) -> list[Floats]:
-    top, *lower = posteriors = fitted.shared.levels
-    levels: list[Floats] = [top.mean + _noise(top.covariance, count, rng)]
-    if fitted.customers is not None:  # the slope of offers is negative, and all else follows it
-        slope, link = levels[0][..., SLOPE], top.covariance[0, SLOPE]
-        restricted = below_zero(ndtr(_scores(slope, top.mean[0, SLOPE], link[SLOPE])), top.mean[0, SLOPE], link[SLOPE])
-        levels[0] += (restricted - slope)[..., None] * link / link[SLOPE]
-    for depth, level in enumerate(lower):
-        nodes, above = members[depth + 1], posteriors[depth]
-        parent, pull = fitted.tree.parents[depth][nodes], level.pull[nodes]
-        moved = levels[-1][:, np.searchsorted(members[depth], parent)] - above.mean[parent]
-        noise = _noise(level.covariance[nodes] - pull @ above.covariance[parent] @ pull.mT, count, rng)
-        levels.append(level.mean[nodes] + np.einsum("nij,dnj->dni", pull, moved) + noise)
-    return levels
+def of_markets(sampler: Sampler, series: Indices, elasticity: Floats) -> Floats:
+    """Draw x market: the elasticities of these series' markets, given the draws of their own (draw x series).
 
-
-def _noise(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Draw x member x column, from the positive part of each member's covariance."""
-    values, vectors = np.linalg.eigh(covariance)
-    root = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-    return np.moveaxis(root @ rng.standard_normal((*values.shape, count)), -1, 0)
+    A series' own price moves its market's index by its share, so that share of the market's elasticity is in its own,
+    unless period effects took up the index. The markets' draws are put in an order that has this correlation.
+    """
+    fitted, rivalry = sampler.fitted, sampler.fitted.rivalry
+    assert rivalry is not None
+    markets, first, at = np.unique(rivalry.market[series], return_index=True, return_inverse=True)
+    errors, sd = sampler.market_errors(markets)[:, 0], rivalry.elasticity_sd[markets] + 1e-30
+    records, column = fitted.records(series, ["mean", "covariance"]), fitted.model.elasticity
+    variance = records["covariance"][:, column, column] + 1e-30
+    inside = rivalry.shares[series] * ~rivalry.absorbed[markets][at]
+    correlation = np.minimum(inside * sd[at] / np.sqrt(variance), 1)
+    scores = errors / sd[:, None] * np.sqrt(np.maximum(1 - np.bincount(at, correlation**2), 0))[:, None]
+    np.add.at(scores, at, (correlation * _scores(elasticity, records["mean"][:, column], variance)).T)
+    draws = rivalry.elasticity[markets, None] + np.take_along_axis(np.sort(errors), scores.argsort().argsort(), axis=1)
+    return np.where(rivalry.verdict[markets] == Verdict.ALONE, elasticity[:, first], draws.T)
 
 
 def _scores(draws: Floats, mean: Floats, variance: Floats) -> Floats:

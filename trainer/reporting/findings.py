@@ -13,7 +13,7 @@ from trainer.array_types import Floats, Indices, Mask
 from trainer.data.arrow import factorize, from_numpy, from_texts, table_of
 from trainer.data.ids import match
 from trainer.errors import InputError
-from trainer.forecasting.predictor import Predictor
+from trainer.forecasting.forecaster import Forecaster
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run, load
 from trainer.reporting.results import floats
@@ -43,8 +43,8 @@ class Findings:
         return load(self.run)
 
     @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor(self.fitted)
+    def forecaster(self) -> Forecaster:
+        return Forecaster(self.fitted)
 
     @property
     def count(self) -> int:

@@ -149,7 +149,7 @@ def simulate_rows(findings: Findings, rows: Sample, draws: int) -> Floats:
     """Posterior predictive demand in the user's unit, draw x row. Each row is drawn on its own."""
     fitted, rng, shape = findings.fitted, np.random.default_rng(0), (draws, len(rows.series))
     model = fitted.model
-    mean, variance = findings.predictor.eta(rows.series, rows.slot, rows.columns)
+    mean, variance = findings.forecaster.predictor.eta(rows.series, rows.slot, rows.columns)
     series, owner = np.unique(rows.series, return_inverse=True)
     scales = rng.normal(*fitted.scales(series), (draws, len(series), model.dynamics.n_scales))[:, owner]
     eta = mean + rows.offset + np.sqrt(variance) * rng.standard_normal(shape)

@@ -59,8 +59,8 @@ def _continued(old: MarketSums, new: MarketSums) -> MarketSums:
         elif name in HELD:
             found[name] = np.append(before, after[len(before) :])
     # The bend of demand curves is held with the spreads.
-    found["residuals"][..., old.sold.shape[1] :] = 0
-    found["information"] = np.pad(old.information, (0, len(new.information) - len(old.information)))
+    for name in ("slope", "slope_by_residual", "slope_squared"):
+        found[name][..., old.sold.shape[1] :] = 0
     return replace(new, **found)
 
 

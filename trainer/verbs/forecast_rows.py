@@ -1,7 +1,10 @@
 """Putting a table of rows to a run, as `predict` and `order` do."""
 
+import contextlib
 import logging
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -85,17 +88,34 @@ def encode_table(
     return forecaster.encode(read)
 
 
-def joined(batches: list[Asked]) -> Asked:
-    """All the rows at once."""
-    arrays = {name: [vars(batch)[name] for batch in batches] for name in vars(batches[0])}
-    keys, places = pa.concat_tables(arrays.pop("keys")), arrays.pop("place")
-    starts = np.cumsum([0, *map(len, arrays["slot"])])
+def joined(batches: Iterable[Asked], cache_dir: Path | None = None) -> Asked:
+    """All the rows at once. Beyond the first batch, their numbers are kept in temporary files and not in memory."""
+    batches = iter(batches)
+    first, second = next(batches), next(batches, None)
+    if second is None:
+        return first
+    arrays = {name: values for name, values in vars(first).items() if name not in ("keys", "place")}
+    keys, places, starts = [], [], [0]
+    with contextlib.ExitStack() as stack:
+        files = {name: stack.enter_context(tempfile.TemporaryFile(dir=cache_dir)) for name in arrays}
+        for batch in chain([first, second], batches):
+            for name, file in files.items():
+                file.write(np.ascontiguousarray(vars(batch)[name], arrays[name].dtype).data)
+            keys.append(batch.keys)
+            places.append(batch.place)
+            starts.append(starts[-1] + len(batch.slot))
+        for name, file in files.items():
+            dtype, shape = arrays[name].dtype, (starts[-1], *arrays[name].shape[1:])
+            file.flush()
+            arrays[name] = (
+                np.asarray(np.memmap(file, dtype, "r+", shape=shape)) if all(shape) else np.zeros(shape, dtype)
+            )
 
     def place(row: int) -> str:
         batch = np.searchsorted(starts, row, side="right") - 1
         return str(places[batch](int(row - starts[batch])))
 
-    return Asked(keys, place=place, **{name: np.concatenate(parts) for name, parts in arrays.items()})
+    return Asked(pa.concat_tables(keys).combine_chunks(), place=place, **arrays)
 
 
 def refuse_repeats(rows: Asked, series: Indices, fitted: Fitted) -> None:

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from threadpoolctl import threadpool_limits
 
 from trainer import config
-from trainer.array_types import Indices
+from trainer.array_types import Floats, Indices
 from trainer.data.arrow import from_numpy, from_texts, take
 from trainer.data.formats.sources import Source
 from trainer.data.ids import match
@@ -17,10 +16,11 @@ from trainer.decisions.orders import Order, best_order, check_ordering, draws_ne
 from trainer.decisions.stock import read_stock
 from trainer.errors import InputError
 from trainer.forecasting.forecaster import Asked, beside
+from trainer.forecasting.joint_draws import MAX_ROWS, over_demand
 from trainer.forecasting.series_lookup import BASES
-from trainer.forecasting.totals import MAX_ROWS, draw_demand
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run
+from trainer.runtime.machines.sharing import sharing_work
 from trainer.verbs.checks import output_table
 from trainer.verbs.forecast_rows import ask, joined, refuse_repeats
 
@@ -38,6 +38,7 @@ def order(
     columns: config.Columns | None = None,
     reading: config.ReadOptions | None = None,
     export: config.ExportConfig | None = None,
+    cluster: config.ClusterConfig | None = None,
     seed: int = 0,
 ) -> Path:
     """Write the best order for each series, to cover all its rows after the lead time, and return the table's path.
@@ -53,13 +54,17 @@ def order(
         columns: May rename `price`, and repeat the fit's other names.
         reading: How to read files, where that is ambiguous.
         export: The table's format.
+        cluster: The processes and memory to use. Every process makes the same call, and the first writes the table.
         seed: Seeds the draws of demand.
     """
     output = output_table(output_dir, "orders", export, [data, history])
-    table = order_table(run, data, horizon, ordering or config.OrderingConfig(), history, columns, reading, seed)
-    with output:
-        output.write(table)
-    log.info(f"Wrote orders for {table.num_rows:,} series in {output.path}")
+    with sharing_work(cluster) as worker:
+        settings = ordering or config.OrderingConfig()
+        table = order_table(run, data, horizon, settings, history, columns, reading, seed, worker.cache_dir)
+        if worker.leads:
+            with output:
+                output.write(table)
+            log.info(f"Wrote orders for {table.num_rows:,} series in {output.path}")
     return output.path
 
 
@@ -72,6 +77,7 @@ def order_table(
     columns: config.Columns | None,
     reading: config.ReadOptions | None,
     seed: int,
+    cache_dir: Path | None = None,
 ) -> pa.Table:
     check_ordering(ordering)
     if ordering.service_level is not None and ordering.shortage_cost != ordering.excess_cost:
@@ -79,7 +85,7 @@ def order_table(
     if isinstance(data, pa.RecordBatchReader):  # the stock is read apart from the rows
         data = data.read_all()
     forecaster, batches = ask(run, data, history, columns, reading, seed, horizon)
-    rows, fitted = joined(list(batches)), forecaster.fitted
+    rows, fitted = joined(batches, cache_dir), forecaster.fitted
     names = fitted.schema.columns.series
     firsts, series = np.unique(match(rows.keys, rows.keys, names), return_inverse=True)
     _check_rows(rows, series, fitted)
@@ -91,9 +97,12 @@ def order_table(
         log.warning("There is no column on_hand or on_order, so nothing is in stock until the order arrives.")
 
     orders, held = np.empty((len(firsts), len(Order._fields))), sum(stock.values(), np.zeros(len(firsts)))
-    with threadpool_limits(1):  # the matrices are small
-        for index, demand in draw_demand(forecaster, rows, series, partial(draws_needed, ordering), seed):
-            orders[index] = best_order(demand, ordering, held[index])
+
+    def best(index: int, demand: Floats) -> Order:
+        return best_order(demand, ordering, held[index])
+
+    for index, found in over_demand(best, forecaster, rows, series, partial(draws_needed, ordering), seed):
+        orders[index] = found
     results = dict(zip(Order._fields, map(from_numpy, orders.T), strict=True))
     shortage = {"lead_time_shortage": results.pop("lead_time_shortage")}
     results["basis"] = take(from_texts(BASES), forecaster.lookup.basis(rows.member[firsts]))

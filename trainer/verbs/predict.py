@@ -9,17 +9,20 @@ import numpy as np
 import pyarrow as pa
 
 from trainer import config
+from trainer.array_types import Floats
 from trainer.data.formats.sources import Source
 from trainer.data.ids import match
 from trainer.data.query_tables import read_keyed
 from trainer.errors import InputError
 from trainer.forecasting.breakdowns.drivers import drivers_table
 from trainer.forecasting.breakdowns.totals_table import total_cells, total_names, totals_table
-from trainer.forecasting.forecaster import check_names
+from trainer.forecasting.forecaster import Asked, check_names
 from trainer.forecasting.plans.comparison import Comparison
 from trainer.forecasting.plans.difference import difference_table, in_order_of
 from trainer.forecasting.quantile_columns import quantile_columns
+from trainer.parallel import shared_map
 from trainer.posterior.run import Run, load, open_run
+from trainer.runtime.machines.sharing import sharing_work
 from trainer.verbs.checks import output_table, renamed_columns
 from trainer.verbs.forecast_rows import ask, encode_table, joined, refuse_repeats
 
@@ -41,6 +44,7 @@ def predict(
     columns: config.Columns | None = None,
     reading: config.ReadOptions | None = None,
     export: config.ExportConfig | None = None,
+    cluster: config.ClusterConfig | None = None,
     seed: int = 0,
 ) -> Path:
     """Write the predictive mean and quantiles of each row of `data`, in its order, and return the table's path.
@@ -61,19 +65,23 @@ def predict(
         columns: May rename `price` and `cost`, and repeat the fit's other names.
         reading: How to read files, where that is ambiguous.
         export: The tables' format.
+        cluster: The processes and memory to use. Every process makes the same call, and the first writes the tables.
         seed: Seeds the totals, the difference and the fit to `history`. The rows' forecasts draw nothing.
     """
     wanted = [PREDICTIONS, *[TOTALS] * (totals is not None), *[DRIVERS] * bool(explain)]
     wanted += [DIFFERENCE] * (against is not None)
-    writers, count = {name: output_table(output_dir, name, export, [data, against, history]) for name in wanted}, 0
-    tables = prediction_tables(run, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed)
-    with contextlib.ExitStack() as stack:
-        for writer in writers.values():
+    writers = {name: output_table(output_dir, name, export, [data, against, history]) for name in wanted}
+    with sharing_work(cluster) as worker, contextlib.ExitStack() as stack:
+        asked = run, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed
+        tables, count = prediction_tables(*asked, worker.cache_dir), 0
+        for writer in writers.values() if worker.leads else ():
             stack.enter_context(writer)
         for name, table in tables:
-            writers[name].write(table)
+            if worker.leads:
+                writers[name].write(table)
             count += table.num_rows * (name == PREDICTIONS)
-    log.info(f"Predicted {count:,} rows in {' and '.join(str(writer.path) for writer in writers.values())}")
+    if worker.leads:
+        log.info(f"Predicted {count:,} rows in {' and '.join(str(writer.path) for writer in writers.values())}")
     return writers[PREDICTIONS].path
 
 
@@ -89,6 +97,7 @@ def prediction_tables(
     columns: config.Columns | None,
     reading: config.ReadOptions | None,
     seed: int,
+    cache_dir: Path | None = None,
 ) -> Iterator[tuple[str, pa.Table]]:
     """Parts of the tables, by name. The arguments are checked at once, so that a bad one leaves no folder behind."""
     levels, fitted = quantile_columns(quantiles), load(open_run(run))
@@ -108,35 +117,40 @@ def prediction_tables(
         names = total_names(totals, fitted, given)
         check_names(names, ["mean", *levels])
     forecaster, batches = ask(run, data, history, columns, reading, seed, horizon, costs=against is not None)
-    comparison = None
-    if against is not None:
+    comparison = rows = None
+    if names is not None or against is not None:
+        rows = joined(batches, cache_dir)
+        batches = rows.batches()
+    if against is not None and (plan := rows) is not None:
         against = against.read_all() if isinstance(against, pa.RecordBatchReader) else against
-        plans = list(batches), list(encode_table(forecaster, against, columns, reading or config.ReadOptions(), True))
-        batches, (plan, other) = iter(plans[0]), map(joined, plans)
+        other = joined(encode_table(forecaster, against, columns, reading or config.ReadOptions(), True), cache_dir)
         comparison = Comparison(forecaster, plan, in_order_of(plan, other, fitted), seed)
         if (cost := renamed_columns(columns, fitted.schema).get("cost")) and np.isnan(
             np.append(plan.cost, other.cost)
         ).all():
             raise InputError(f"data.columns.cost is {cost!r}, but neither plan has costs in such a column.")
 
+    def forecast(batch: Asked) -> tuple[dict[str, pa.Table], Floats, int]:
+        """Its tables, its means, and how many of its rows are of unseen series."""
+        mean, bands = forecaster.summarise(batch, tuple(levels.values()))
+        found = {PREDICTIONS: forecaster.table(batch, mean, bands, levels)}
+        if explain:
+            found[DRIVERS] = drivers_table(forecaster, batch, forecaster.labels(batch), mean)
+        return found, mean, int(np.count_nonzero(batch.member >= forecaster.lookup.with_data))
+
     def tables() -> Iterator[tuple[str, pa.Table]]:
-        unseen, kept, means = 0, [], []
-        for rows in batches:
-            mean, bands = forecaster.summarise(rows, tuple(levels.values()))
-            yield PREDICTIONS, forecaster.table(rows, mean, bands, levels)
-            if explain:
-                yield DRIVERS, drivers_table(forecaster, rows, forecaster.labels(rows), mean)
-            if names is not None:
-                kept.append(rows)
-                means.append(mean)
-            unseen += int(np.count_nonzero(rows.member >= forecaster.lookup.with_data))
+        unseen, means = 0, []
+        for found, mean, new in shared_map(forecast, batches):
+            yield from found.items()
+            means += [mean] * (names is not None)
+            unseen += new
         if unseen:
             log.warning(f"{unseen:,} rows are of series that the run has not seen: see the column basis, and history=.")
-        if names is not None:
-            rows = joined(kept)
-            refuse_repeats(rows, match(rows.keys, rows.keys, fitted.schema.columns.series), fitted)
+        if names is not None and rows is not None:
+            series = match(rows.keys, rows.keys, fitted.schema.columns.series)
+            refuse_repeats(rows, series, fitted)
             cell, labels = total_cells(forecaster, rows, names, given)
-            yield TOTALS, totals_table(forecaster, rows, np.concatenate(means), cell, labels, levels, seed)
+            yield TOTALS, totals_table(forecaster, rows, np.concatenate(means), series, cell, labels, levels, seed)
         if comparison is not None:
             if names is None:
                 cell, labels = np.arange(len(comparison.plan.slot)), forecaster.labels(comparison.plan)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from trainer import config
@@ -22,10 +21,11 @@ from trainer.data.query_tables import read_keyed
 from trainer.decisions import price_results
 from trainer.decisions.ladder_table import read_ladders
 from trainer.decisions.price_limits import FIXED, PriceList, check_pricing
-from trainer.decisions.price_list import decide
+from trainer.decisions.price_list import Decision, decide
 from trainer.errors import InputError
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import MANIFEST, Run, load, open_run
+from trainer.runtime.machines.sharing import sharing_work
 from trainer.verbs.checks import check_seed, output_table, renamed_columns
 
 log = logging.getLogger("trainer")
@@ -41,6 +41,7 @@ def price(
     columns: config.Columns | None = None,
     reading: config.ReadOptions | None = None,
     export: config.ExportConfig | None = None,
+    cluster: config.ClusterConfig | None = None,
     seed: int = 0,
 ) -> Path:
     """Write `prices.parquet` in `output_dir`, with a recommended price for each row of `data`, and return its path.
@@ -54,6 +55,7 @@ def price(
         columns: May rename `price` and `cost`, and repeat the fit's other names.
         reading: How to read files, where that is ambiguous.
         export: The tables' format.
+        cluster: The processes and memory to use. Every process makes the same call, and the first writes the tables.
         seed: Seeds the draws of the gains.
     """
     pricing = pricing or config.PricingConfig()
@@ -62,8 +64,35 @@ def price(
     writer, markets_writer = (
         output_table(output_dir, name, export, [data, pricing.ladders]) for name in ("prices", "markets")
     )
-    run = open_run(run)
-    fitted = load(run)
+    with sharing_work(cluster) as worker:
+        run = open_run(run)
+        fitted = load(run)
+        keys, rows, decision = _decide(run, fitted, data, pricing, columns, reading, seed)
+        if not worker.leads:
+            return writer.path
+        summary = price_results.summary(fitted, rows, decision, pricing)
+        with writer, markets_writer:
+            writer.write(fitted.with_label(price_results.prices_table(keys, rows, decision)))
+            markets_writer.write(price_results.markets_table(fitted, decision))
+        write_text(_summary_path(writer.path.parent), json.dumps(summary, indent=2))
+    if not run.converged:
+        log.warning(f"The fit in {run.path} has not converged, so these prices may be off.")
+    for level, line in price_results.describe(summary, decision, pricing):
+        log.log(level, line)
+    log.info(f"Prices: {writer.path}")
+    return writer.path
+
+
+def _decide(
+    run: Run,
+    fitted: Fitted,
+    data: Source,
+    pricing: config.PricingConfig,
+    columns: config.Columns | None,
+    reading: config.ReadOptions | None,
+    seed: int,
+) -> tuple[pa.Table, PriceList, Decision]:
+    """The list's ids, its numbers, and what was decided."""
     if not fitted.schema.has_price:
         raise InputError(f"{run.path} was fitted without prices. Fit again with data.columns.price.")
     ids = fitted.schema.columns.series
@@ -79,19 +108,9 @@ def price(
         if name not in keys.column_names:
             keys = keys.append_column(name, take(whole(fitted.series[name]), series))
     shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
-    with threadpool_limits(1), tqdm(desc="pricing", unit="price", leave=False, delay=1, disable=not shown) as bar:
+    with tqdm(desc="pricing", unit="price", leave=False, delay=1, disable=not shown) as bar:
         decision = decide(fitted, series, rows, _groups(keys, pricing.shared_by), ladders, pricing, seed, bar)
-    summary = price_results.summary(fitted, rows, decision, pricing)
-    with writer, markets_writer:
-        writer.write(fitted.with_label(price_results.prices_table(keys, rows, decision)))
-        markets_writer.write(price_results.markets_table(fitted, decision))
-    write_text(_summary_path(writer.path.parent), json.dumps(summary, indent=2))
-    if not run.converged:
-        log.warning(f"The fit in {run.path} has not converged, so these prices may be off.")
-    for level, line in price_results.describe(summary, decision, pricing):
-        log.log(level, line)
-    log.info(f"Prices: {writer.path}")
-    return writer.path
+    return keys, rows, decision
 
 
 def _summary_path(folder: Path) -> Path:

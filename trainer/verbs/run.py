@@ -15,6 +15,7 @@ from trainer.data.formats.frames import Frame, FrameKind
 from trainer.data.formats.sources import Source, local_path
 from trainer.errors import InputError
 from trainer.posterior import run as stored
+from trainer.runtime.machines.sharing import sharing_work
 from trainer.runtime.temporary_runs import TemporaryFolder, copy_run
 
 if TYPE_CHECKING:
@@ -99,10 +100,11 @@ class Run(stored.Run):
             raise InputError(f"{other} and explain each give a table of their own. Ask for one at a time.")
         wanted = DRIVERS if explain else PREDICTIONS if totals is None else TOTALS
         wanted = wanted if against is None else DIFFERENCE
-        parts = prediction_tables(
-            self, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed
-        )
-        tables = [table for name, table in parts if name == wanted]
+        with sharing_work(None):
+            parts = prediction_tables(
+                self, data, horizon, quantiles, totals, explain, against, history, columns, reading, seed
+            )
+            tables = [table for name, table in parts if name == wanted]
         return self._frame(pa.concat_tables(tables, promote_options="permissive"), data)
 
     def price(
@@ -161,7 +163,8 @@ class Run(stored.Run):
         from trainer.verbs.order import order_table
 
         settings = _with_options(ordering or config.OrderingConfig(), options)
-        return self._frame(order_table(self, data, horizon, settings, history, columns, reading, seed), data)
+        with sharing_work(None):
+            return self._frame(order_table(self, data, horizon, settings, history, columns, reading, seed), data)
 
     def plan_test(
         self,

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import trainer
-from trainer.forecasting.totals import joints
+from trainer.forecasting.joint_draws import JointDraws
 from trainer.verbs.forecast_rows import ask
 
 COSTS = trainer.OrderingConfig(shortage_cost=3, excess_cost=1, pack_size=10)
@@ -48,13 +48,13 @@ def test_the_joint_has_the_forecasts_marginals(shops, chain, with_states, count)
     run, table = (chain.run, chain.future) if with_states else (shops.run, pd.concat([shops.known, shops.new])[::5])
     forecaster, (rows,) = ask(run, table, None, None, None, 0)
     mean, variance = forecaster.eta(rows)
-    series = rows.member if with_states else rows.keys["product"].to_numpy()
-    found = [joint for _, joint in joints(forecaster, rows, series)]
-    assert len(found) == count
-    for joint in found:
-        np.testing.assert_allclose(joint.mean, mean[joint.rows], atol=1e-6)
-        np.testing.assert_allclose(np.diag(joint.covariance), variance[joint.rows], rtol=1e-4)
-        assert np.linalg.eigvalsh(joint.covariance).min() > -1e-5
+    draws, seen = JointDraws(forecaster, np.unique(rows.slot), 2_000, 0), 0
+    for errors in draws.errors(rows):
+        tile, seen = errors.log_demand.rows, seen + len(errors.series)
+        np.testing.assert_allclose(errors.log_demand.mean, mean[tile], atol=1e-6)
+        ratio = (errors.shared + errors.period + errors.own).var(axis=-1) / variance[tile]
+        np.testing.assert_allclose(ratio, 1, atol=5 * np.sqrt(2 / 1_000))  # five sds: half of the draws mirror the rest
+    assert seen == count
 
 
 def test_a_series_order_does_not_depend_on_the_others(shops, tmp_path):

@@ -10,9 +10,10 @@ import pytest
 
 import trainer
 from scripts.benchmarks.promotions import true_net_units
+from tests.verbs.agreement import assert_verbs_agree
 from trainer import InputError
 from trainer.cli import main
-from trainer.forecasting.plans import comparison
+from trainer.forecasting import predictor
 from trainer.posterior.run import load
 from trainer.reporting.promotions import read_promotions
 from trainer.reporting.sections.promotions import promotions_section
@@ -54,6 +55,10 @@ def test_the_difference_is_that_of_two_predictions_whatever_the_order_of_the_row
     assert np.allclose(found[plan.category > 0].iloc[:, 3:], 0, atol=1e-3)
 
 
+def test_every_verb_agrees_on_a_plan_of_promotions_in_a_chain(shelf):
+    assert_verbs_agree(shelf.run, shelf.quiet.query(f"time_period == {WEEKS}")[[*IDS, "price", "cost", "display"]], 0)
+
+
 def test_a_display_takes_from_its_shelf_and_a_leader_takes_more(shelf):
     sold = shelf.sales[shelf.sales.category == 0].groupby("product").units_sold.sum()
     usual, taken = shelf.run.predict(shelf.quiet.query(f"category == 0 and time_period == {WEEKS}"))["mean"].sum(), []
@@ -82,7 +87,7 @@ def test_a_total_of_differences_holds_the_true_effect_of_a_lasting_rise(shelf):
 def test_a_total_is_the_same_when_its_rows_are_drawn_in_parts(shelf, monkeypatch):
     plan, quiet = promoted(shelf.quiet).query("category == 0"), shelf.quiet.query("category == 0")
     whole = shelf.run.predict(plan, against=quiet, totals=[])
-    monkeypatch.setattr(comparison, "VALUES_AT_ONCE", 16_000)
+    monkeypatch.setattr(predictor, "VALUES_AT_ONCE", 16_000)
     parts = shelf.run.predict(plan, against=quiet, totals=[])
     width = (whole.units_upper - whole.units_lower).to_numpy()[:, None]
     assert (np.abs(parts - whole)[["units_lower", "units_upper"]] < 0.15 * width).all(axis=None)

@@ -1,6 +1,6 @@
 """Demand in the markets of a price list, in the form of `posterior.markets.rivalry`."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -15,14 +15,11 @@ from trainer.posterior.markets.rivalry import (
     WEAKEST_RESPONSE,
     Verdict,
     bent,
-    diversion,
     on_sale,
     steepness,
 )
+from trainer.posterior.sampler import Sampler
 
-# What the fitted posterior leaves out, as the sds of a market's own error and of one that all markets share:
-BEND_ERROR = (0.5, 0.3)  # a curve is known no better than to lie between a constant elasticity and a logit
-SLOPE_ERROR = (0.08, 0.05)  # as a share: common moves leak into the series' elasticities, by this much on `shelves`
 TINY = 1e-100  # units: keeps the sums of a market that sells nothing above zero
 
 
@@ -57,7 +54,7 @@ class Appeal:
 
     log_usual: Floats
     bend: Floats
-    start: Floats  # the bent price at which `level` holds
+    start: Floats  # the current price, bent, at which `level` holds
     level: Floats
     slope: Floats
     variance: Floats  # of the slope
@@ -146,24 +143,23 @@ class ListedMarkets:
         curves, rivalry = self.curves, self.fitted.rivalry
         if not isinstance(curves, ElasticCurves):
             return None
-        nothing, counted = np.zeros(len(self.series)), self.counted[self.market]
+        log_price, none = np.log(self.price), np.zeros(len(self.counted))
         level = curves.level + curves.level_variance / 2 + np.log(self.scale)
-        slope = curves.elasticity + curves.covariance
-        appeal = Appeal(np.log(curves.current), nothing, nothing, level, slope, curves.elasticity_variance)
-        none = np.zeros(len(self.counted))
-        if rivalry is None or not counted.any():
+        slope, variance = curves.elasticity + curves.covariance, curves.elasticity_variance
+        appeal = Appeal(log_price, 0 * level, 0 * level, level, slope, variance)
+        if rivalry is None or not self.counted.any():
             return Shelves(self.market, self.price, self.cost, appeal, none, none)
 
-        recent = np.where(counted, rivalry.recent_price[self.series], 0)
+        counted, usual = (
+            self.counted[self.market],
+            self.fitted.records(self.series, ["mean_log_price"])["mean_log_price"],
+        )
         bend, sd = rivalry.bend * counted, self._sd_ratio
         slope = np.where(counted, rivalry.relative[self.series], curves.elasticity) + sd * curves.covariance
-        appeal = Appeal(appeal.log_usual - recent, bend, bent(recent, bend), level, slope, sd**2 * appeal.variance)
+        appeal = Appeal(usual, bend, bent(log_price - usual, bend), level, slope, sd**2 * variance)
         spread = rivalry.elasticity_sd / np.minimum(rivalry.mean_relative, WEAKEST_RESPONSE)
-        taken, variance = (values[self.run_market] * self.counted for values in (rivalry.diversions, spread**2))
-        # The levels are those at recent prices, from which the list's current ones may already differ.
-        lately = Shelves(self.market, curves.current, self.cost, appeal, taken, none)
-        level = level + np.log(lately.units(self.price) / (appeal.at(self.price) + TINY))
-        return Shelves(self.market, self.price, self.cost, replace(appeal, level=level), taken, variance)
+        taken, doubt = (values[self.run_market] * self.counted for values in (rivalry.diversions, spread**2))
+        return Shelves(self.market, self.price, self.cost, appeal, taken, doubt)
 
     def units(self, price: Floats) -> Floats:
         return self.curves.expected(price) if self.shelves is None else self.shelves.units(price)
@@ -173,35 +169,24 @@ class ListedMarkets:
         curves, shelves, rivalry = self.curves, self.shelves, self.fitted.rivalry
         if shelves is None or not isinstance(curves, ElasticCurves):
             return curves.draws(items, self.price[items], seed), curves.draws(items, price, seed)
-        markets, starts, market = np.unique(self.market[items], return_index=True, return_inverse=True)
-        appeal, rng = shelves.appeal.of(items), np.random.default_rng([seed, 2, items[0]])
-        level, moved = curves.deviations(items, seed)
-        level += (appeal.level - curves.level[items] - curves.level_variance[items] / 2)[:, None]
-        counted, shared = self.counted[markets, None], np.random.default_rng([seed, 3]).standard_normal((3, DRAWS))
-
-        def error(sds: tuple[float, float], common: Floats) -> Floats:
-            return np.where(counted, sds[0] * rng.standard_normal((len(markets), DRAWS)) + sds[1] * common, 0)[market]
-
-        slope = (appeal.slope - self._sd_ratio[items] * curves.covariance[items])[:, None]
-        moved = moved * self._sd_ratio[items, None] + slope * error(SLOPE_ERROR, shared[1])
-        now = np.exp(np.minimum(level + (slope + moved) * appeal.change(self.price[items])[:, None], MOST_LOG_UNITS))
-        now += TINY
-
-        change = (appeal.change(price) - appeal.change(self.price[items]))[:, None]
-        if counted.any():  # the further the bend is from a logit's, the more it varies with each market's elasticity
-            nudged = replace(appeal, bend=appeal.bend + np.maximum(appeal.bend / 2, 1))
-            other = (nudged.change(price) - nudged.change(self.price[items]))[:, None]
-            change = change + (other - change) * error(BEND_ERROR, shared[2])
-        after = now * np.exp(np.clip((slope + moved) * change, -MOST_LOG_UNITS, MOST_LOG_UNITS))
-        if rivalry is None or not counted.any():
-            return now, after
-
-        own = self.run_market[markets]
-        elasticity = rivalry.draw_elasticity(own, DRAWS, rng, shared[0]) - np.maximum(rivalry.elasticity[own, None], 0)
-        total = np.add.reduceat(now, starts)
-        relative = rivalry.mean_relative[own, None] + np.add.reduceat(now * moved, starts) / total
-        log_kept = -diversion(elasticity, relative) * counted * np.log(np.add.reduceat(after, starts) / total)
-        return now, after * np.exp(np.minimum(log_kept, MOST_LOG_UNITS))[market]
+        own, series, counted = shelves.of(items), self.series[items], self.counted[self.market[items]]
+        level, slope = curves.deviations(items, seed)
+        change = own.appeal.change(price)
+        errors = np.zeros(slope.shape)
+        if rivalry is not None and counted.any():
+            new, old = (rivalry.appeal_slopes(series, np.log(at) - own.appeal.log_usual) for at in (price, own.price))
+            slopes, market = (new - old) * counted[:, None], rivalry.market[series]
+            whole = np.column_stack([own.total(own.units_now * each) / own.market_units for each in slopes.T])
+            exposure = rivalry.exposures(market, slopes, whole[own.market])
+            errors = (exposure[:, None] @ Sampler(self.fitted, DRAWS, seed, antithetic=True).market_errors(market))[
+                :, 0
+            ]
+            change = change - exposure[:, 0]
+        errors += slope * (self._sd_ratio[items] * change)[:, None]
+        level -= curves.level[items, None]
+        draws = np.exp(np.clip([level, level + errors], -MOST_LOG_UNITS, MOST_LOG_UNITS))
+        now, after = draws * (np.stack([own.units(own.price), own.units(price)]) / draws.mean(axis=-1))[..., None]
+        return now, after
 
     @cached_property
     def _sd_ratio(self) -> Floats:
@@ -226,16 +211,11 @@ def listed_markets(
     order = np.argsort(markets.market[series], kind="stable")
     series, row = series[order], row[order]
     run_market, market = np.unique(markets.market[series], return_inverse=True)
-    facts, counted = fitted.records(series, ["last_price", "mean_log_price"]), markets.counted[run_market]
-    price = np.where(row >= 0, rows.price[row], facts["last_price"])
-
-    measured_at = price
-    if fitted.rivalry is not None:
-        recent = np.exp(facts["mean_log_price"] + fitted.rivalry.recent_price[series])
-        measured_at = np.where(counted[market], recent, price)
+    counted = markets.counted[run_market]
+    price = np.where(row >= 0, rows.price[row], fitted.records(series, ["last_price"])["last_price"])
     scale = np.where(counted[market], 1 / np.bincount(series)[series], 1.0)
-    curves = demand_curves(fitted, series, measured_at, horizon)
-    weight = (curves.expected(measured_at) * scale + TINY) * (row >= 0)
+    curves = demand_curves(fitted, series, price, horizon)
+    weight = (curves.expected(price) * scale + TINY) * (row >= 0)
     cost_share = np.bincount(market, weight * rows.cost[row]) / np.bincount(market, weight * price)
     cost = np.where(row >= 0, rows.cost[row], price * cost_share[market])
     return ListedMarkets(fitted, row, series, market, run_market, counted, price, cost, curves, scale)

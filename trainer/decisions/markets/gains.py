@@ -9,6 +9,7 @@ from trainer.array_types import Floats, Indices, Mask
 from trainer.decisions.markets.demand import ListedMarkets
 from trainer.decisions.prices import GAINS, share_of
 from trainer.models.quadrature import DRAWS
+from trainer.parallel import shared_map
 from trainer.posterior.intervals import median_and_interval
 
 ITEMS_AT_ONCE = 512
@@ -35,8 +36,9 @@ def score(listed: ListedMarkets, price: Floats, group: Indices, seed: int, advan
     of_groups = np.zeros((len(groups), DRAWS), np.float32)
 
     opens = np.flatnonzero(np.diff(market, prepend=-1))
-    for items in np.split(np.arange(len(price)), opens[np.flatnonzero(np.diff(opens // ITEMS_AT_ONCE)) + 1]):
-        before, after = listed.draws(items, price[items], seed)
+    batches = np.split(np.arange(len(price)), opens[np.flatnonzero(np.diff(opens // ITEMS_AT_ONCE)) + 1])
+    drawn = shared_map(lambda items: listed.draws(items, price[items], seed), batches)
+    for items, (before, after) in zip(batches, drawn, strict=True):
         before, after = margins[0][items, None] * before, margins[1][items, None] * after
         gain, (markets, starts) = after - before, np.unique(market[items], return_index=True)
         _, lower[items], upper[items] = median_and_interval(gain)

@@ -27,6 +27,7 @@ from trainer.decisions.price_limits import (
     off_ending,
 )
 from trainer.decisions.price_search import ENDINGS, INFEASIBLE, NO_BEST, UNBOUNDED, conflicts
+from trainer.parallel import shared_map
 
 ITEMS_AT_ONCE = 2_000
 REACH = 20.0  # a price that would move further than this factor has no best value
@@ -72,9 +73,16 @@ def search(
     batch = ((np.cumsum(size) - size) // ITEMS_AT_ONCE)[cluster[shelves.market]]
     order = np.argsort(batch, kind="stable")
     found = Found.keeping(shelves.price, len(cluster))
-    for items in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1):
+    batches = np.split(order, np.flatnonzero(np.diff(batch[order])) + 1)
+
+    def solve(items: Indices) -> Found | None:
         if (group[items] >= 0).any() or market_limits(config):
-            part = _batch(shelves.of(items), group[items], limits.of(items), ladders.of(items), config)
+            return _batch(shelves.of(items), group[items], limits.of(items), ladders.of(items), config)
+        return None
+
+    # SciPy's solvers hold the interpreter's lock, so only processes help.
+    for items, part in zip(batches, shared_map(solve, batches, threads=1), strict=True):
+        if part is not None:
             found.price[items], found.binding[items], found.note[items] = part.price, part.binding, part.note
             markets = np.unique(shelves.market[items])
             found.market_binding[markets], found.market_note[markets] = part.market_binding, part.market_note

@@ -5,18 +5,20 @@ to their effects on log demand, which does not depend on any order among them.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Floats
+from trainer.array_types import Floats, Indices, Records
 from trainer.data.arrow import from_numpy, from_texts, take
 from trainer.forecasting.forecaster import Asked, Forecaster, beside
-from trainer.forecasting.predictor import VALUES_AT_ONCE
+from trainer.forecasting.predictor import LogDemand
 from trainer.models.dynamics import SHOCKS
 from trainer.models.likelihoods.quantiles import ETA_RANGE
 from trainer.models.terms.holidays import HOLIDAY_TERMS
+from trainer.models.terms.price import CROSS_ELASTICITY, ELASTICITY
 from trainer.posterior.components import NAMES
 
 BASELINE, AVAILABILITY = "baseline", "availability"
@@ -35,15 +37,20 @@ def drivers_table(forecaster: Forecaster, rows: Asked, keys: pa.Table, mean: Flo
 
 
 def _units(forecaster: Forecaster, rows: Asked, mean: Floats) -> dict[str, Floats]:
-    schema, model, effects = forecaster.fitted.schema, forecaster.fitted.model, _effects(forecaster, rows)
-    eta = forecaster.predictor.eta_from(forecaster.lookup.coefficients, rows.member, rows.slot, rows.row_columns)[0]
+    schema, model, eta = forecaster.fitted.schema, forecaster.fitted.model, np.empty(len(mean))
+    effects: dict[str, Floats] = defaultdict(lambda: np.zeros(len(mean)))
+    for tile in forecaster.predictor.tiles(rows.member):
+        found = forecaster.log_demand(rows, tile)
+        eta[tile] = found.mean
+        for name, effect in _effects(forecaster, found, rows.slot[tile], rows.market[tile]):
+            effects[name][tile] += effect
     total = sum(effects.values(), np.zeros(len(mean)))
     total = np.where(np.abs(total) < NEGLIGIBLE, NEGLIGIBLE, total)
     without, whole = (model.likelihood.mean(np.clip(each, *ETA_RANGE)) for each in (eta - total, eta))
 
     on_sale, units = mean, {}
     if schema.columns.availability or model.dynamics or (schema.calendar and schema.calendar.has_lengths):
-        on_sale = forecaster.summarise(replace(rows, availability=np.ones(len(mean))), (0.5,))[0]
+        on_sale = forecaster.mean(replace(rows, availability=np.ones(len(mean))))
         present = 1 - np.maximum(forecaster.lookup.absence(rows.member, rows.slot), 0)
         on_sale = on_sale / np.where(present > 0, present, 1)
         units[AVAILABILITY] = mean - on_sale
@@ -51,41 +58,25 @@ def _units(forecaster: Forecaster, rows: Asked, mean: Floats) -> dict[str, Float
     return {BASELINE: mean - sum(units.values())} | units
 
 
-def _effects(forecaster: Forecaster, rows: Asked) -> dict[str, Floats]:
-    """On eta. A column is also credited with what its group's period effect does in answer to it."""
-    model, predictor = forecaster.fitted.model, forecaster.predictor
-    group, values = (
-        np.empty_like(rows.member),
-        np.empty((len(rows.slot), len(model.terms) + len(model.dynamics.states))),
-    )
-    stride = max(1, VALUES_AT_ONCE // (len(model.columns) + predictor.factors) ** 2)
-    firsts = [span.start for span in model.spans] + [
-        len(model.columns) + at for at in range(len(model.dynamics.states))
-    ]
-    for part in np.split(np.argsort(rows.member, kind="stable"), range(stride, len(rows.slot), stride)):
-        distinct, at = np.unique(rows.member[part], return_inverse=True)
-        own = forecaster.lookup.coefficients(distinct)
-        ahead = rows.slot[part] - own.origin[at]
-        design = predictor.design(rows.slot[part], rows.row_columns[part], ahead)
-        design[ahead < 0, len(model.columns) :] = 0  # past shocks stay in the baseline
-        group[part], values[part] = own.group[at], np.add.reduceat(design * own.mean[at], firsts, axis=1)
+def _effects(forecaster: Forecaster, found: LogDemand, slot: Indices, market: Records) -> Iterator[tuple[str, Floats]]:
+    """The parts of eta's mean that are not its baseline, each with the name of its driver.
 
-    effects: dict[str, Floats] = defaultdict(lambda: np.zeros(len(rows.slot)))
-    shared = rest = predictor.effect(group, rows.slot, rows.row_columns).mean
-    for term, span, value in zip(model.terms, model.spans, values.T, strict=False):
-        if term.by_row is not None and model.effect is not None and span.start <= model.planned_columns:
-            columns = rows.row_columns.copy()
-            columns[:, span.start - 1 : span.stop - 1] = 0
-            answer = shared - predictor.effect(group, rows.slot, columns).mean
-            value, rest = value + answer, rest - answer
+    A column is also credited with what its group's period effect does in answer to it.
+    """
+    model, values = forecaster.fitted.model, found.design * found.own.mean[:, None]
+    answers = found.design[..., found.response.columns + 1] * found.response.slope
+    values[..., found.response.columns + 1] += answers
+    for term, span in zip(model.terms, model.spans, strict=True):
         if (term.by_row or term.by_slot) and term.steps_beyond is None and (term.part_of or not term.hidden):
-            effects[_name(term.part_of or term.name, forecaster)] += value
+            yield _name(term.part_of or term.name, forecaster), values[..., span].sum(axis=-1)
+    if model.elasticity is not None:
+        yield NAMES[ELASTICITY], market["own"]
+        yield NAMES[CROSS_ELASTICITY if model.span(CROSS_ELASTICITY) else ELASTICITY], market["rivals"]
     if model.effect is not None:
-        effects[model.effect.name] += rest
-    for state, value in zip(model.dynamics.states, values.T[len(model.terms) :], strict=True):
-        if state.name == SHOCKS:
-            effects[SHOCKS] += value
-    return effects
+        yield model.effect.name, found.effect.mean + market["period"] - answers.sum(axis=-1)
+    for at, state in enumerate(model.dynamics.states, len(model.columns)):
+        if state.name == SHOCKS:  # past shocks stay in the baseline
+            yield SHOCKS, values[..., at] * (slot >= found.own.origin[:, None])
 
 
 def _name(term: str, forecaster: Forecaster) -> str:

@@ -37,6 +37,7 @@ def totals_table(
     forecaster: Forecaster,
     rows: Asked,
     mean: Floats,
+    series: Indices,
     cell: Indices,
     labels: pa.Table,
     levels: dict[str, float],
@@ -46,7 +47,7 @@ def totals_table(
         log.warning("Without period effects, series share no ups and downs, so the totals' bands may be too narrow.")
     elif not labels.drop_columns(_times(forecaster.fitted, rows)).num_columns:
         log.warning("A grand total rests on the one path that all groups share, so its bands may be too narrow.")
-    quantiles = total_quantiles(forecaster, rows, cell, tuple(levels.values()), seed)
+    quantiles = total_quantiles(forecaster, rows, mean, cell, series, tuple(levels.values()), seed)
     results = [np.bincount(cell[cell >= 0], mean[cell >= 0]), *quantiles.T]
     return beside(labels, dict(zip(("mean", *levels), map(from_numpy, results), strict=True)))
 

@@ -1,66 +1,54 @@
-"""How a group's period effects answer to what its series do together, such as a common price cut.
+"""How a group's period effects answer to what its series do together, such as a promotion in all of them.
 
 The effects are regressed on the group's mean row columns, with slopes pooled over groups. A forecast knows one row,
 not its whole group, so the slopes are scaled by how far a row's columns have gone with its group's in the past.
+Regular prices are left out, since `market_response` answers for those.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from trainer.array_types import Floats, Indices
 from trainer.models.model import Model
+from trainer.models.terms.price import CROSS_ELASTICITY, ELASTICITY
 from trainer.posterior.gaussian_process import Process, waves
 from trainer.posterior.storage.data_summary import DataSummary
 
 COMMON_SLOPE_SD = 0.5
 SLOPE_SPREADS = (0.01, 0.03, 0.1, 0.2, 0.4, 0.8)  # between groups; their evidence chooses one
 GROUPS_AT_ONCE = 512
-MAX_COLUMNS = 12  # price, rivals and the first covariates
+MAX_COLUMNS = 12  # cuts and the first covariates
 
 
 @dataclass(frozen=True)
 class Responses:
+    columns: Indices  # among those by row
     centre: Floats  # group x column
     slope: Floats  # group x column, on a row's own columns
     variance: Floats  # group x column, of that slope
     revealed: Floats  # group x column x column: a row's columns times this is the best guess at its group's
-    hidden: Floats  # group x column x column: sums to the variance of the response that one row does not reveal
+    unexplained: Floats  # for each group, the variance of the response that one row does not reveal
 
-    def at(self, group: Indices, row_columns: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance of the response in each row. Group -1 is unseen, and has none."""
-        change = (row_columns[:, : self.centre.shape[1]] - self.centre[group]) * (group >= 0)[:, None]
-        variance = (change**2 * self.variance[group]).sum(axis=1) + self._unexplained[group]
-        return (change * self.slope[group]).sum(axis=1), variance
+    def change(self, group: Indices, row_columns: Floats) -> Floats:
+        """Each row's columns less its group's usual ones. Group -1 is unseen, and has no response."""
+        return (row_columns[..., self.columns] - self.centre[group]) * (group >= 0)[..., None]
 
-    def moves(self, group: Indices, row_columns: Floats) -> Floats:
+    def moves(self, group: Indices, change: Floats) -> Floats:
         """What each row suggests of its group's mean columns, less their usual values."""
-        change = (row_columns[:, : self.centre.shape[1]] - self.centre[group]) * (group >= 0)[:, None]
         return sum((change[:, [at]] * self.revealed[group, at] for at in range(change.shape[1])), 0 * change)
 
-    def of_columns(self, group: Indices, row_columns: Floats, columns: Indices) -> tuple[Floats, Floats]:
-        """The part of that mean and variance that is due to some columns."""
-        change = row_columns[:, columns] - self.centre[:, columns][group]
-        others = np.delete(np.delete(self.hidden, columns, axis=1), columns, axis=2)
-        hidden = np.maximum(self._unexplained - np.maximum(others.sum(axis=(1, 2)), 0), 0)
-        variance = (change**2 * self.variance[:, columns][group]).sum(axis=1) + hidden[group]
-        return (change * self.slope[:, columns][group]).sum(axis=1), variance
 
-    @cached_property
-    def _unexplained(self) -> Floats:
-        return np.maximum(self.hidden.sum(axis=(1, 2)), 0)
-
-
-def planned(data_summary: DataSummary, model: Model) -> DataSummary:
-    """With only the columns that a plan sets."""
-    width, sample = min(model.planned_columns, MAX_COLUMNS), data_summary.sample
-    totals, sample = data_summary.slot_totals[..., :width], replace(sample, columns=sample.columns[:, :width])
-    return replace(data_summary, slot_totals=totals, sample=sample)
+def planned(data_summary: DataSummary, model: Model) -> tuple[Indices, DataSummary]:
+    """The columns that a plan sets, but for those that move with regular prices, and the summary of those alone."""
+    prices = [model.row_column(name) for name in (ELASTICITY, CROSS_ELASTICITY)]
+    columns = np.array([at for at in range(model.planned_columns) if at not in prices][:MAX_COLUMNS], np.intp)
+    sample = replace(data_summary.sample, columns=data_summary.sample.columns[:, columns])
+    return columns, replace(data_summary, slot_totals=data_summary.slot_totals[..., columns], sample=sample)
 
 
 def fit_responses(
-    effects: Floats, data_summary: DataSummary, group_of: Indices, errors: Process, chain: bool
+    effects: Floats, columns: Indices, data_summary: DataSummary, group_of: Indices, errors: Process, chain: bool
 ) -> tuple[Responses, Floats]:
     """The responses, and what is left of `effects` (group x the slots of `errors`) without them.
 
@@ -82,11 +70,12 @@ def fit_responses(
     within = _within(data_summary, group_of) * (counts.max(axis=1) > 1)[:, None, None]
     revealed = np.linalg.solve(between + within + 1e-6 * np.eye(width), between)
     responses = Responses(
+        columns=columns,
         centre=centre,
         slope=np.einsum("gij,gj->gi", revealed, slope),
         variance=((revealed @ covariance) * revealed).sum(axis=-1),
         revealed=revealed,
-        hidden=slope[:, :, None] * (between - between @ revealed) * slope[:, None],
+        unexplained=np.maximum(np.einsum("gi,gij,gj->g", slope, between - between @ revealed, slope), 0),
     )
     return responses, effects - np.einsum("gsk,gk->gs", moves, slope.astype(moves.dtype))
 

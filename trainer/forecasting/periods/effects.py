@@ -35,6 +35,18 @@ class Effect(NamedTuple):
     factor: Floats
 
 
+class Response(NamedTuple):
+    """How the effect in each row answers to some of its columns. It is part of the effect's mean."""
+
+    columns: Indices  # among those by row
+    slope: Floats
+    loading: Floats  # on a standard normal for each slope of the row's group
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Response":
+        return cls(np.zeros(0, np.intp), *np.zeros((2, *shape, 0)))
+
+
 @dataclass(frozen=True)
 class _Outlook:
     responses: Responses
@@ -72,23 +84,32 @@ class Effects:
             variance[unseen], factor[unseen] = variance[unseen] + scatter, 0
         return Effect(mean, variance, factor)
 
-    @property
-    def responses(self) -> Responses:
-        return self._outlook.responses
+    def response(self, group: Indices, slot: Indices, row_columns: Floats) -> Response:
+        """The arrays may have several axes of rows."""
+        if self.fitted.schema.calendar is None or self.inside(slot).all():
+            return Response.none(slot.shape)
+        responses, beyond = self._outlook.responses, (~self.inside(slot) & (group >= 0))[..., None]
+        loading = responses.change(group, row_columns) * np.sqrt(responses.variance[group])
+        return Response(responses.columns, responses.slope[group] * beyond, loading * beyond)
 
     def inside(self, slot: Indices) -> Mask:
         return (slot >= 0) & (slot < self.posterior.mean.shape[1])
 
-    def error_covariance(self, slots: Indices) -> Floats:
-        """Of the errors that last, at these slots outside the calendar, in a group whose `volatility` is 1."""
-        processes = (self._outlook.common, self._outlook.apart)
-        whole = np.sum([process.error_covariance(slots) for process in processes if process], axis=0)
-        return whole - self._outlook.whole.variances[0] * np.eye(len(slots))
+    def error_covariances(self, slots: Indices) -> tuple[Floats, Floats]:
+        """Of the errors at these slots outside the calendar: within a group whose `volatility` is 1, and between two.
+
+        The groups' distances from the common path add up to zero.
+        """
+        common = self._outlook.common.error_covariance(slots)
+        if self._outlook.apart is None:
+            return common, common
+        apart = self._outlook.apart.error_covariance(slots)
+        return common + apart, common - apart / (len(self.posterior.mean) - 1)
 
     @cached_property
     def volatility(self) -> Volatility:
         """The plain regression treats all groups and periods alike."""
-        outlook, summary = self._outlook, planned(self.fitted.data_summary, self.fitted.model)
+        outlook, summary = self._outlook, planned(self.fitted.data_summary, self.fitted.model)[1]
         slots = outlook.common.slots
         if not self.fitted.model.dynamics or len(slots) < MIN_PERIODS:
             return Volatility(np.zeros(len(outlook.residuals) + 1), np.zeros(outlook.responses.centre.shape[1]))
@@ -97,23 +118,14 @@ class Effects:
         seen = summary.slot_count[:, slots] > 0
         return fit_volatility(squares / squares[seen].mean(), group_moves(summary, slots)[1], seen)
 
-    def covariance_between_groups(self, slot: Indices) -> Floats:
-        """Between two groups' errors in each row's period. Their distances from the common path add up to zero."""
-        slots, at = np.unique(slot, return_inverse=True)
-        covariance, outside = np.zeros(len(slots)), ~self.inside(slots)
-        if outside.any():
-            covariance[outside] = self._outlook.common.forecast(slots[outside])[1]
-            if self._outlook.apart is not None:
-                covariance[outside] -= self._outlook.apart.forecast(slots[outside])[1] / (len(self.posterior.mean) - 1)
-        return np.maximum(covariance, 0)[at]
-
     def _forecast(self, group: Indices, slot: Indices, row_columns: Floats) -> Effect:
         outlook, share = self._outlook, 1 / len(self.posterior.mean)
         slots, at = np.unique(slot, return_inverse=True)
         weights, error = outlook.common.forecast(slots)
         apart, apart_error = outlook.apart.forecast(slots) if outlook.apart else (weights, np.zeros_like(error))
-        mean, variance = outlook.responses.at(group, row_columns)
-        in_row = self.volatility.of_moves(outlook.responses.moves(group, row_columns))
+        change = outlook.responses.change(group, row_columns)
+        mean, variance = (change * outlook.responses.slope[group]).sum(axis=1), outlook.responses.unexplained[group]
+        in_row = self.volatility.of_moves(outlook.responses.moves(group, change))
         variance += self.volatility.of_group(group) * (
             (error + apart_error)[at] + outlook.whole.variances[0] * (in_row - 1)
         )
@@ -145,17 +157,22 @@ class Effects:
     @cached_property
     def _outlook(self) -> _Outlook:
         calendar, model, (spread, drift) = self.fitted.schema.calendar, self.fitted.model, self._spreads
-        data_summary, chain = planned(self.fitted.data_summary, model), bool(model.config.chain)
+        (columns, data_summary), chain = planned(self.fitted.data_summary, model), bool(model.config.chain)
         assert calendar is not None
         slots = np.flatnonzero(data_summary.slot_count.any(axis=0))[-MAX_HISTORY:]
         family = Family(slots, calendar.days, spread**2, max(drift, MIN_STEP_SHARE * spread) ** 2)
         effects, doubt = self.posterior.mean[:, slots].astype(np.float64), self._doubt(slots)
         groups = len(effects)
+        if (rivalry := self.fitted.rivalry) is not None and (absorbed := rivalry.competes & rivalry.absorbed).any():
+            # What markets' prices did to these effects is not carried on, since `market_response` adds it anew.
+            market = rivalry.market[np.unique(self.fitted.tree.group, return_index=True)[1]]
+            held = self.fitted.held - self.fitted.held.mean(axis=1, keepdims=True)
+            effects -= (held * absorbed[:, None])[market][:, slots]
 
         residuals: Floats = effects
         for _ in range(2):  # the responses weigh periods by the errors' process, which is fitted to what they leave
             errors = family.fit((waves(residuals) ** 2).mean(axis=0) + doubt, groups)
-            responses, residuals = fit_responses(effects, data_summary, self.fitted.tree.group, errors, chain)
+            responses, residuals = fit_responses(effects, columns, data_summary, self.fitted.tree.group, errors, chain)
         if model.dynamics and (cycle := Cycle.of(calendar)):
             residuals = residuals - one_offs(cycle, residuals, slots)
         path = residuals.mean(axis=0)

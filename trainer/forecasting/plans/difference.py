@@ -43,7 +43,7 @@ def difference_table(comparison: Comparison, cell: Indices, labels: pa.Table) ->
         return values[:, 0, rows, None] * demand[0] - values[:, 1, rows, None] * demand[1]
 
     # Where the series' terms and the markets' fit disagree about a market's total, the gap counts as one more error.
-    misfit, normal = MarketTotals(comparison).misfit(), comparison.normals("misfit", np.array([0]))[0]
+    misfit, normal = MarketTotals(comparison).misfit(), comparison.draws.sampler.normals("misfit", [0], 1)[0]
 
     def with_misfit(rows: Indices, demand: Floats) -> Floats:
         demand[0] *= np.exp(misfit[rows, None] * normal)
@@ -77,7 +77,7 @@ def _worth_of_a_unit(comparison: Comparison) -> dict[str, Floats]:
 def _warn_of_rivals(comparison: Comparison) -> None:
     fitted, plan, other = comparison.forecaster.fitted, comparison.plan, comparison.other
     changed = (plan.row_columns != other.row_columns).any(axis=0)
-    felt = changed[fitted.model.rival_columns].any() or (plan.market_index != other.market_index).any()
+    felt = changed[fitted.model.rival_columns].any() or (plan.market["exposure"] != other.market["exposure"]).any()
     if changed.any() and not felt and fitted.series.num_rows > 1:
         log.warning(
             "This run cannot measure what the change takes from rivals, so a gain is each series' own. If series "

@@ -38,14 +38,18 @@ class MarketTotals:
         gain = demand[0] - demand[1]
         if not (measured := self.measured[rows]).any():
             return gain
-        rivalry, normals, rows = self.comparison.forecaster.fitted.rivalry, self.comparison.normals, rows[measured]
+        rivalry, normals, rows = (
+            self.comparison.forecaster.fitted.rivalry,
+            self.comparison.draws.sampler.normals,
+            rows[measured],
+        )
         assert rivalry is not None and rivalry.response is not None and rivalry.response_root is not None
         assert rivalry.group is not None
         markets, at = np.unique(self._market[rows], return_inverse=True)
         change, root = self._change[rows], rivalry.response_root[markets]
         lift = (change * rivalry.response[markets][at]).sum(axis=1, keepdims=True)
         if drawn:
-            sharers = {"markets": 0 * markets, "group of markets": rivalry.group[markets], "market": markets}
+            sharers = {"all markets": 0 * markets, "group of markets": rivalry.group[markets], "market": markets}
             parts = [root[:, n] @ normals(*each, change.shape[1]) for n, each in enumerate(sharers.items())]
             errors = np.sum(parts, axis=0)
             lift = lift + sum(change[:, [column]] * errors[at, column] for column in np.flatnonzero(change.any(axis=0)))

@@ -105,7 +105,7 @@ class PastPromotions:
         other.row_columns[:, model.rival_columns] = plan.row_columns[:, model.rival_columns]
         for column in model.distances[0]:
             other.row_columns[~self.promoted, column] = plan.row_columns[~self.promoted, column]
-        return Comparison(self.forecaster, plan, other, self.seed, happened=True)
+        return Comparison(self.forecaster, plan, replace(other, market=plan.market), self.seed, happened=True)
 
     def _encode(self, requests: Requests) -> Asked:
         def read() -> Iterator[Requests]:

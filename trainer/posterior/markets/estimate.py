@@ -17,6 +17,7 @@ from trainer.posterior import tables
 from trainer.posterior.intervals import square_root, summarise
 from trainer.posterior.markets.rivalry import (
     BEND_REACH,
+    MISFIT_PRIOR,
     WEAKEST_RESPONSE,
     Rivalry,
     Verdict,
@@ -152,7 +153,9 @@ def _rivalry(
     group: Indices,
     group_sd: Floats,
 ) -> Rivalry:
-    market, alone, bend = layout.market, layout.size == 1, _bend(sums)
+    market, alone, (score, information) = layout.market, layout.size == 1, _scores(sums)
+    bend = _bend(score[1], information[1].sum())
+    score[1] -= bend * information[1]
     share, relative = shares_of(market, units), sums.relative
 
     # Unless period effects took it up, a series' elasticity was fitted with its own pull on the index inside it.
@@ -166,7 +169,8 @@ def _rivalry(
     to_usual = 1 / (at_pivot * (1 + bend**2 * np.minimum(sums.scatter, BEND_REACH**2 / 2)))
     scale = to_usual * np.divide(relative, sums.relative, out=np.ones(len(share)), where=relative != 0)
     of_market = np.where(alone, 1, np.bincount(market, share * to_usual))
-    return Rivalry(
+    growth, usual_growth = _growth(sums, bend)
+    rivalry = Rivalry(
         market=market,
         relative=sums.relative * scale,
         relative_sd=sums.relative_sd * scale,
@@ -177,12 +181,18 @@ def _rivalry(
         elasticity=lasting.mean * of_market,
         elasticity_sd=lasting.sd * of_market,
         shared_sd=shared_sd * of_market,
-        usual_growth=_usual_growth(sums, bend),
+        usual_growth=usual_growth,
         absorbed=layout.absorbed,
         bend=np.array(bend),
         group=group,
         group_sd=group_sd * of_market,
+        misfit=_misfit(score, information),
+        growth=growth.astype(np.float32),
     )
+    steeper = np.bincount(market, share * (relative - sums.relative))[:, None]
+    held = sums.gap / (sums.base + 1e-30) + steeper * _price_index(layout, sums)
+    held -= rivalry.diversions[:, None] * (growth - usual_growth[:, None])
+    return replace(rivalry, held=held.astype(np.float32))
 
 
 def _columns(layout: MarketLayout, rivalry: Rivalry) -> dict[str, Any]:
@@ -199,15 +209,19 @@ def _columns(layout: MarketLayout, rivalry: Rivalry) -> dict[str, Any]:
 
 def _summary(layout: MarketLayout, sums: MarketSums) -> dict[str, Any]:
     """What lasting elasticities rest on: the typical sd of a series' log regular price, a market's, and tests."""
-    observations, weight = layout.observations, sums.weight + 1e-30
-    indices = (sums.columns / weight).reshape(len(sums.columns), -1).T
-    index = observations.model.lasting_prices(indices)[1][:, 0].reshape(weight.shape)
+    observations, weight, index = layout.observations, sums.weight + 1e-30, _price_index(layout, sums)
     index -= np.average(index, axis=1, weights=weight)[:, None]
     return {
         "regular_price_sd": float(np.median(sums.price_sd)),
         "market_price_sd": float(np.median(np.sqrt(np.average(index**2, axis=1, weights=weight)))),
         "experiments": sum(len(tested.value) for tested in observations.experiments or ()),
     }
+
+
+def _price_index(layout: MarketLayout, sums: MarketSums) -> Floats:
+    """Market x slot: the mean of its series' centred regular prices, by their usual sales."""
+    means = (sums.columns / (sums.weight + 1e-30)).reshape(len(sums.columns), -1).T
+    return layout.observations.model.lasting_prices(means)[1][:, 0].reshape(sums.weight.shape)
 
 
 def _warnings(layout: MarketLayout, found: MarketPosterior | None) -> list[str]:
@@ -223,25 +237,45 @@ def _warnings(layout: MarketLayout, found: MarketPosterior | None) -> list[str]:
     return warnings + conflict_warnings(tested, mean, sd**2)
 
 
-def _bend(sums: MarketSums) -> float:
-    """What is left of sales, regressed on the square of price within each market and period.
+def _scores(sums: MarketSums) -> tuple[Floats, Floats]:
+    """Direction x market x slot: the score and information of what is left of sales, within each market and period."""
+    precision, slope = sums.precision + 1e-30, sums.slope.astype(np.float64)
+    return sums.slope_by_residual - sums.residual * slope / precision, sums.slope_squared - slope**2 / precision
 
-    A curve that flattens as price rises would favour large changes, and promotions mimic one, so none is believed.
-    """
-    weight, residual, column, product = sums.residuals.astype(np.float64)
-    weight = weight + 1e-30
-    score, information = product - residual * column / weight, sums.information.sum() - (column**2 / weight).sum()
+
+def _bend(score: Floats, information: float) -> float:
+    """A curve that flattens as price rises would favour large changes, and promotions mimic one, so none is taken."""
     if information < 1e-6:
         return 0.0
     variance = (score**2).sum() / information**2
     return float(np.clip(score.sum() / information / (1 + variance / BEND_PRIOR_SD**2), 0, MAX_BEND))
 
 
-def _usual_growth(sums: MarketSums, bend: float) -> Floats:
+def _misfit(score: Floats, information: Floats) -> Floats:
+    """`Rivalry.misfit`, from what the two halves of the calendar agree on, since noise would differ between them."""
+
+    def spread(score: Floats, information: Floats) -> Floats:
+        weight = information.prod(axis=0).sum(axis=-1) + 1e-30
+        found, noise = score.prod(axis=0).sum(axis=-1) / weight, ((score**2).mean(axis=0) ** 2).sum(axis=-1) / weight**2
+        prior = MISFIT_PRIOR**2  # the variance has this mean and this sd
+        learned = np.where(weight > 1e-12, prior**2 / (prior**2 + noise), 0)
+        return np.sqrt(np.maximum(prior + learned * (found - prior), 0))
+
+    score, information = (
+        np.stack([half.sum(axis=-1) for half in np.array_split(each, 2, -1)]) for each in (score, information)
+    )
+    pooled = score.sum(axis=-1, keepdims=True), information.sum(axis=-1, keepdims=True)
+    common = pooled[0].sum(axis=0) / (pooled[1].sum(axis=0) + 1e-30)
+    return np.stack([spread(*pooled), spread(score - common * information, information)])
+
+
+def _growth(sums: MarketSums, bend: float) -> tuple[Floats, Floats]:
+    """The log of each market's appeal in each period, and its mean, which stands in where the market had no row."""
     seen = sums.base > 1e-9
     base, appeal = (np.where(seen, part, 1) for part in (sums.base, sums.appeal))
     growth = np.log(appeal / base) + bend * sums.bending / appeal
-    return (growth * seen).sum(axis=1, dtype=np.float64) / np.maximum(seen.sum(axis=1), 1)
+    usual = (growth * seen).sum(axis=1, dtype=np.float64) / np.maximum(seen.sum(axis=1), 1)
+    return np.where(seen, growth, usual[:, None]), usual
 
 
 def _verdicts(found: MarketPosterior, products: Moments, promoted: Moments, chain: bool) -> Indices:

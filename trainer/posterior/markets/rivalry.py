@@ -9,7 +9,7 @@ This is the attraction model of Cooper and Nakanishi (Market-Share Analysis, 198
 """
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,9 @@ FILE = "markets.npz"
 RECENT_DAYS = 28
 RECENT_PERIODS = 4  # when periods are integers
 ON_SALE_WINDOWS = 3  # a series with no row in this many recent windows has left its market
+BEND_STEP = 1e-3  # of a finite difference
 BEND_REACH = 0.4  # in log price from the usual one; few sales lie further out to show a bend
+MISFIT_PRIOR = np.array([0.1, 0.5])  # a bend is at first known to lie between a constant elasticity and a logit
 WEAKEST_RESPONSE = -0.2  # a diversion is a share of the series' response, and has no meaning when that is nearer zero
 
 
@@ -62,6 +64,16 @@ class Rivalry:
     # Likewise, the response of its log total to the means of `markets.own_columns`; 0 in a market of one series.
     response: Floats | None = None  # market x column
     response_root: Floats | None = None  # market x 3 x column x column: loadings on normals of all, its group and it
+    # Likewise, market x slot: the log of its appeal, and how far this form lay above the fitted lines on average.
+    growth: Floats | None = None
+    held: Floats | None = None
+    # The sds by which this form misses, for all markets and then for each: in `relative`, as a share, and in the bend.
+    misfit: Floats = field(default_factory=lambda: np.stack([MISFIT_PRIOR / 2, MISFIT_PRIOR]))
+
+    @property
+    def periods(self) -> int:
+        """How many of the first periods `growth` and `held` cover."""
+        return 0 if self.growth is None else self.growth.shape[1]
 
     @property
     def competes(self) -> Mask:
@@ -85,14 +97,27 @@ class Rivalry:
         """At centred log prices."""
         return self.relative[series] * bent(price, self.bend) + self.offset[series]
 
-    def draw_elasticity(self, markets: Indices, count: int, rng: np.random.Generator, shared: Floats) -> Floats:
-        """Market x draw. `shared` holds the standard normals that all markets have in common."""
-        sd, shared_sd = self.elasticity_sd[markets, None], self.shared_sd[markets, None]
-        variance, draws = sd**2 - shared_sd**2, self.elasticity[markets, None] + shared_sd * shared
-        if self.group is not None and self.group_sd is not None:  # each group meets those normals in its own order
-            draws += self.group_sd[markets, None] * shared[(np.arange(count) + 1 + self.group[markets, None]) % count]
-            variance -= self.group_sd[markets, None] ** 2
-        return draws + np.sqrt(np.maximum(variance, 0)) * rng.standard_normal((len(markets), count))
+    @cached_property
+    def error_sds(self) -> Floats:
+        """Market x the three errors of `exposures`."""
+        return np.column_stack([self.elasticity_sd, np.tile(np.hypot(*self.misfit), (len(self.elasticity), 1))])
+
+    def exposures(self, market: Indices, own: Floats, whole: Floats) -> Floats:
+        """Row x 3: the slopes of log demand in its market's elasticity, and in the two directions of `misfit`.
+
+        `own` is the change in each row's `appeal_slopes`, and `whole` that in their mean over its market.
+        """
+        index = whole[:, 0] / np.minimum(self.mean_relative[market], WEAKEST_RESPONSE)
+        return np.column_stack([index, own[:, 0] - whole[:, 0], own[:, 1] - self.diversions[market] * whole[:, 1]])
+
+    def appeal_slopes(self, series: Indices, price: Floats) -> Floats:
+        """Row x 2: the slopes of log appeal in a share of `relative`, and in the bend."""
+        curved = (bent(price, self.bend + BEND_STEP) - bent(price, self.bend)) / BEND_STEP
+        return self.relative[series, None] * np.column_stack([bent(price, self.bend), curved])
+
+    @cached_property
+    def recent_appeal(self) -> Floats:
+        return np.exp(self.log_appeal(np.arange(len(self.market)), self.recent_price))
 
 
 def bent(price: Floats, bend: Floats | float) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -30,10 +30,14 @@ class MarketSums:
     base: Floats
     appeal: Floats  # base x exp(elasticity x regular price)
     bending: Floats  # the slope of `appeal` in the bend
-    residuals: Floats  # 4 x market x slot: weight x (1, residual, bend column, their product)
+    gap: Floats  # base x what the fitted lines in regular prices fall short of elasticity x regular price
     columns: Floats  # column by row x market x slot: weight x the column
-    # For each market: weight x the square of the bend column
-    information: Floats
+    # For regressions of what is left of sales on the slopes of log appeal in `Rivalry.misfit`'s two directions:
+    precision: Floats
+    residual: Floats  # this and the next three are times the precision
+    slope: Floats  # 2 x market x slot, as are the next two
+    slope_by_residual: Floats
+    slope_squared: Floats
     # For each series, as in `Rivalry`; `units` counts series that have left their market too:
     series: Indices
     relative: Floats
@@ -94,15 +98,14 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
     model, calendar = observations.model, observations.panel.schema.calendar
     assert calendar is not None and model.elasticity is not None
     shape, index = (len(layout.size), observations.slots), observations.panel.facts.index
-    by_slot = np.zeros((9 + observations.row_width, shape[0] * shape[1]), np.float32)
-    information, by_series = np.zeros(shape[0]), np.zeros((11, len(index)))
+    by_series = np.zeros((11, len(index)))
 
-    def of_chunk(series: Indices) -> tuple[Indices, list[Any], Any]:
-        """Fills in these series, and returns their sums for the markets' slots and information."""
+    def of_chunk(series: Indices) -> tuple[Indices, dict[str, Floats]]:
+        """Fills in these series, and returns their sums for the markets' slots."""
         at = np.searchsorted(index, series)
         own, rows = np.load(records, mmap_mode="r")[at], observations.of(series)
         member, market = np.repeat(np.arange(len(series)), rows.counts), layout.market[series]
-        price, log_base, sold, base, expected = _fitted(observations, shared, own, rows, member)
+        price, line, log_base, sold, base, expected = _fitted(observations, shared, own, rows, member)
         exposure = np.ones(len(member)) if rows.offset is None else np.exp(rows.offset)
         rate = np.maximum(np.bincount(member, sold), 0) / np.bincount(member, exposure)
         if held is not None:
@@ -116,8 +119,14 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
         bend = slope * ((price - pivot[member]) ** 2 / 2 - scatter[member])
         appeal, residual = base * _bounded_exp(slope * price), (sold - expected) / (1 + NOISE_FLOOR * expected)
         cells, cell = _cells(market, member, rows.slot, shape[1])
-        terms = (sold, usual, base, appeal, appeal * bend, weight, residual, weight * bend, residual * bend)
-        sums = [np.bincount(cell, term, len(cells)) for term in (*terms, *(usual * rows.columns.T))]
+        slopes = np.stack([slope * (price - pivot[member]), bend])
+        terms = {"sold": sold, "weight": usual, "base": base, "appeal": appeal, "bending": appeal * bend}
+        terms |= {"gap": base * (relative[member] * price - line), "columns": usual * rows.columns.T}
+        terms |= {"precision": weight, "residual": residual, "slope": weight * slopes}
+        terms |= {"slope_by_residual": residual * slopes, "slope_squared": weight * slopes**2}
+        sums = {
+            name: np.apply_along_axis(partial(np.bincount, cell), -1, term, len(cells)) for name, term in terms.items()
+        }
 
         last_on_sale = rows.slot[np.cumsum(rows.counts) - 1]
         age, window = last_on_sale[member] - rows.slot, recent_periods(calendar.days)
@@ -128,32 +137,36 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
         variance = np.bincount(member, price**2) / rows.counts - (np.bincount(member, price) / rows.counts) ** 2
         by_series[-1, at] = rate
         by_series[:-1, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, np.sqrt(np.abs(variance))
-        return cells, sums, np.bincount(market[member], weight * bend**2, shape[0])
+        return cells, sums
 
-    for cells, sums, learned in in_order(of_chunk, observations.own_chunks()):
-        by_slot[:, cells] += sums
-        information += learned
-    grids = by_slot.reshape(-1, *shape)
-    found: list[Any] = [*grids[:5], grids[5:9], grids[9:], information, index, *by_series]
-    return MarketSums(*found)
+    widths = {"columns": (observations.row_width,), "slope": (2,), "slope_by_residual": (2,), "slope_squared": (2,)}
+    names = [field.name for field in fields(MarketSums)]
+    by_slot = {name: np.zeros((*widths.get(name, ()), *shape), np.float32) for name in names[: names.index("series")]}
+    for cells, sums in in_order(of_chunk, observations.own_chunks()):
+        for name, values in sums.items():
+            by_slot[name][..., *np.divmod(cells, shape[1])] += values
+    return MarketSums(**by_slot, **dict(zip(names[len(by_slot) :], (index, *by_series), strict=True)))
 
 
 def _fitted(
     observations: Observations, shared: SharedPosterior, records: Records, rows: ModelRows, member: Indices
 ) -> tuple[Floats, ...]:
-    """Each row's centred regular price, what its other columns add to eta, and its demand: found, base and expected."""
+    """Each row's centred regular price, what such prices and its other columns add to eta, and its demand.
+
+    That is the demand found, its `base`, and the demand expected.
+    """
     model, slopes = observations.model, records["mean"][:, 1 : 1 + observations.row_width]
     columns, prices = model.lasting_prices(rows.columns)
-    moved = (prices * slopes[:, columns][member]).sum(axis=1)
+    line = moved = (prices * slopes[:, columns][member]).sum(axis=1)
     log_base = np.einsum("rc,rc->r", rows.columns, slopes[member]) - moved + (0 if rows.offset is None else rows.offset)
     if shared.effects is not None:
-        moved += shared.effects.mean[observations.tree.group[records["index"]][member], rows.slot]
+        moved = line + shared.effects.mean[observations.tree.group[records["index"]][member], rows.slot]
     base, lift = _bounded_exp(log_base), _bounded_exp(moved)
     sold = _demand(observations, rows, records, member, base * lift)
     if model.given_sale and not model.likelihood.scale_free:
         sold = sold - _for_missing_zeros(observations, records, member, base * lift)
     base *= (np.maximum(np.bincount(member, sold), 0) / np.bincount(member, base * lift))[member]
-    return prices[:, 0], log_base, sold, base, base * lift
+    return prices[:, 0], line, log_base, sold, base, base * lift
 
 
 def _bounded_exp(values: Floats) -> Floats:

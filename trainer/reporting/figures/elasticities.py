@@ -5,12 +5,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from trainer.array_types import Indices
+from trainer.forecasting.coming_demand import demand_curve
 from trainer.posterior.intervals import ELASTIC
 from trainer.reporting.figures import style
 from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, PALE_BLUE, canvas, styled
 from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.results import floats
 from trainer.reporting.words import interval, number
+from trainer.runtime.metrics import errors_only
 
 MAX_GROUPS = 25
 DOTS_A_CURVE = 200
@@ -92,21 +94,25 @@ def demand_curves(findings: Findings, chosen: Indices) -> Figure:
 def _demand_curve(panel: Axes, findings: Findings, series: int) -> None:
     """Demand in an average period with covariates at rest, and the observed rows moved to those conditions."""
     fitted, sample = findings.fitted, findings.fitted.data_summary.sample
+    predictor = findings.forecaster.predictor
     (record,) = fitted.records(np.array([series]))
     mean, lower, upper = (findings.column(f"elasticity{part}")[series] for part in ("", "_lower", "_upper"))
     own = np.flatnonzero(sample.series == series)
     slots = sample.slot[own] if len(own) else np.arange(record["first_slot"], record["last_slot"] + 1)
     at_rest = np.zeros((len(slots), sample.columns.shape[1]), np.float32)
-    usual = findings.predictor.eta(np.full(len(slots), series), slots, at_rest)[0].mean()
+    usual = predictor.eta(np.full(len(slots), series), slots, at_rest)[0].mean()
 
     price = np.geomspace(0.95 * record["price_min"], 1.05 * record["price_max"], 40)
-    change = np.log(price) - record["mean_log_price"]
-    curve, *edges = (fitted.model.unit * np.exp(usual + slope * change) for slope in (mean, lower, upper))
+    with errors_only():  # the series' flags already tell of any mistyped price
+        changes = demand_curve(findings.forecaster, series, np.append(record["mean_log_price"], np.log(price)))
+    curve, *edges = (fitted.model.unit * np.exp(usual + change[1:]) for change in changes)
     top = curve.max()
     if len(own):
         own = own[sample_rows(len(own), DOTS_A_CURVE)]
-        eta = findings.predictor.eta(sample.series[own], sample.slot[own], sample.columns[own])[0] + sample.offset[own]
-        units = sample.units[own] * np.exp(usual + mean * (np.log(sample.price[own]) - record["mean_log_price"]) - eta)
+        eta = predictor.eta(sample.series[own], sample.slot[own], sample.columns[own])[0] + sample.offset[own]
+        units = sample.units[own] * np.exp(
+            usual + np.interp(np.log(sample.price[own]), np.log(price), changes[0][1:]) - eta
+        )
         panel.plot(
             sample.price[own],
             units,
@@ -117,7 +123,7 @@ def _demand_curve(panel: Axes, findings: Findings, series: int) -> None:
             label="Observed, adjusted for other effects",
         )
         top = max(top, np.quantile(units, 0.99))
-    panel.fill_between(price, *edges, color=MID_BLUE, alpha=0.6, linewidth=0, label="95% interval of the elasticity")
+    panel.fill_between(price, *edges, color=MID_BLUE, alpha=0.6, linewidth=0, label="95% interval of the response")
     panel.plot(price, curve, color=BLUE, label="Expected units")
     panel.set_title(findings.title(findings.fitted.series, series))
     note = f"Elasticity {number(mean)} ({interval(lower, upper)})"

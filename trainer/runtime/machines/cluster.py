@@ -47,6 +47,11 @@ class Cluster:
     def leads(self) -> bool:
         return self.process == 0
 
+    @property
+    def alone(self) -> "Cluster":
+        """This process and its devices, for a fit that each process makes for itself."""
+        return Cluster(Mesh(np.array(self.mesh.local_devices), (AXIS,)))
+
     def gather(self, value: Value) -> list[Value]:
         """Every process's value, in order. All must call it at the same point."""
         if self.processes == 1:

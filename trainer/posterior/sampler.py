@@ -1,0 +1,101 @@
+"""The one sampler of a run's Gaussian posterior: down the hierarchy to the series, and across the markets.
+
+Every standard normal is named, by what it is for and whose it is. So draws that are asked for apart, for other series
+or in another process, are still draws of the same states of the world.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from trainer.array_types import Floats, Indices
+from trainer.posterior.fitted import Fitted
+from trainer.posterior.intervals import below_zero, square_root
+from trainer.posterior.purchase.offer_curves import SLOPE
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The last axis of every result is the draw. An error is a draw less the posterior mean."""
+
+    fitted: Fitted
+    count: int
+    seed: int
+    antithetic: bool = False  # the second half of the draws mirrors the first, which steadies means and saves time
+
+    def generator(self, name: str, owner: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, owner + 1, int.from_bytes(name.encode())])
+
+    def normals(self, name: str, owners: Indices | Sequence[int], width: int) -> Floats:
+        """Owner x width x draw."""
+        distinct, at = np.unique(owners, return_inverse=True)
+        fresh = (self.count + 1) // 2 if self.antithetic else self.count
+        normals = np.empty((len(distinct), width, self.count), np.float32)
+        for own, owner in zip(normals, distinct.tolist(), strict=True):
+            own[:, :fresh] = self.generator(name, owner).standard_normal((width, fresh), np.float32)
+        normals[..., fresh:] = -normals[..., : self.count - fresh]
+        return normals[at]
+
+    def node_errors(self, depth: int, nodes: Indices) -> Floats:
+        """Node x column: of the coefficients' means at one level of the hierarchy."""
+        levels = self.fitted.shared.levels
+        covariance = levels[depth].covariance[nodes].astype(np.float64)
+        normals = self.normals(f"level {depth}", nodes, covariance.shape[-1])
+        if not depth:
+            return self._restricted(square_root(covariance) @ normals)
+        parents, parent = np.unique(self.fitted.tree.parents[depth - 1][nodes], return_inverse=True)
+        pull = levels[depth].pull[nodes]
+        given_parent = covariance - pull @ levels[depth - 1].covariance[parents[parent]] @ pull.mT
+        return pull @ self.node_errors(depth - 1, parents)[parent] + square_root(given_parent) @ normals
+
+    def _restricted(self, errors: Floats) -> Floats:
+        """At the top. The slope of offers is negative, and all else follows it."""
+        if self.fitted.customers is None:
+            return errors
+        top = self.fitted.shared.levels[0]
+        mean, link = top.mean[0, SLOPE], top.covariance[0, SLOPE]
+        restricted = below_zero(ndtr(errors[0, SLOPE] / np.sqrt(link[SLOPE])), mean, link[SLOPE]) - mean
+        return errors + np.outer(link / link[SLOPE], restricted - errors[0, SLOPE])
+
+    def factors(self, groups: Indices) -> Floats:
+        """Group x factor: the normals that a group's series and period effects share. Its mean settles the last ones.
+
+        Numbers beyond the run's groups stand for groups that it has not seen.
+        """
+        shared = self.fitted.shared
+        width = (shared.group_factor if shared.effects is None else shared.effects.factor).shape[-1]
+        factors, known = self.normals("factors", groups, width), groups < len(shared.group_factor)
+        if known.any():
+            inverse = np.linalg.pinv(shared.group_factor[groups[known]], 1e-6)
+            factors[known, width - inverse.shape[1] :] = inverse @ self.node_errors(
+                len(shared.levels) - 1, groups[known]
+            )
+        return factors
+
+    def coefficient_errors(self, series: Indices, group: Indices, covariance: Floats, loading: Floats) -> Floats:
+        """Series x column, for coefficients with this covariance and this loading on their group's factors."""
+        loading = loading.astype(np.float64)
+        errors = square_root(covariance - loading @ loading.mT) @ self.normals("series", series, loading.shape[1])
+        groups, at = np.unique(group, return_inverse=True)
+        for position, factors in enumerate(self.factors(groups)):
+            errors[at == position] += loading[at == position] @ factors
+        return errors
+
+    def market_errors(self, markets: Indices) -> Floats:
+        """Market x the three errors of `Rivalry.exposures`. Each has a part that all markets share."""
+        rivalry = self.fitted.rivalry
+        assert rivalry is not None
+        markets, at = np.unique(markets, return_inverse=True)
+        shared = np.column_stack([rivalry.shared_sd[markets], np.tile(rivalry.misfit[0], (len(markets), 1))])
+        errors, variance = (
+            shared[..., None] * self.normals("all markets", [0], 3),
+            rivalry.error_sds[markets] ** 2 - shared**2,
+        )
+        if rivalry.group is not None and rivalry.group_sd is not None:
+            errors[:, :1] += rivalry.group_sd[markets, None, None] * self.normals(
+                "group of markets", rivalry.group[markets], 1
+            )
+            variance[:, 0] -= rivalry.group_sd[markets] ** 2
+        return (errors + np.sqrt(np.maximum(variance, 0))[..., None] * self.normals("market", markets, 3))[at]

@@ -91,7 +91,7 @@ class ElasticCurves:
 
     def _joint_deviations(self, rows: Indices, variance: Floats, seed: int) -> tuple[Floats, Floats]:
         series, sampler = self.series[rows], Sampler(self.fitted, DRAWS, seed, antithetic=True)
-        loading = self.fitted.records(series, ["loading"])["loading"][:, [self.fitted.model.elasticity]]
+        loading = self.fitted.records(series, ["loading"])["loading"][:, self.fitted.model.elasticity, None]
         moved = sampler.coefficient_errors(series, self.fitted.tree.group[series], variance[..., None], loading)
         return moved[:, 0], sampler.normals("level", series, 1)[:, 0]
 

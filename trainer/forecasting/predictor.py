@@ -152,8 +152,8 @@ class Predictor:
         by_row = [term.by_row is not None for term in model.terms for _ in term.columns]
         exposure[past] *= by_row + [False] * len(model.dynamics.states)
         effect = Effect(found.effect.mean, found.effect.variance * ~past, found.effect.factor * ~past[..., None])
-        later = {"ahead": found.ahead * ~past, "walked": found.walked * ~past}
-        return replace(found, mean=mean, exposure=exposure, effect=effect, noise=noise, **later)
+        ahead, walked = np.where(past, 0, found.ahead), found.walked * ~past
+        return replace(found, mean=mean, exposure=exposure, effect=effect, ahead=ahead, walked=walked, noise=noise)
 
     def coefficients(self, series: Indices) -> Coefficients:
         fitted, group = self.fitted, self.fitted.tree.group[series]

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Indices
+from trainer.array_types import Floats, Indices
 from trainer.data.arrow import from_numpy
 from trainer.data.panel import Panel, Rows
 from trainer.data.query_tables import Requests
 from trainer.forecasting.backtests.scores import BANDS, BASELINES, LEVELS, REPORTED, Scores, baselines, row_scores
-from trainer.forecasting.forecaster import Forecaster, beside
+from trainer.forecasting.forecaster import Asked, Forecaster, beside
+from trainer.parallel import shared_map
 
 HOLDOUT_COLUMNS = ("fold", "horizon", "actual", "censored", *BASELINES, *BANDS)
 ROWS_AT_ONCE = 1 << 19
@@ -33,8 +34,12 @@ class Holdout:
 
         `by_group` has each series' group, and further scores that are summed by those in place of the periods ahead.
         """
-        for asked, (rows, held) in zip(forecaster.encode(self._requests), self._chunks(), strict=True):
-            mean, quantiles = forecaster.summarise(asked, LEVELS, given_sale=self.panel.schema.zeros_omitted)
+
+        def forecast(asked: Asked) -> tuple[Asked, Floats, Floats]:
+            return asked, *forecaster.summarise(asked, LEVELS, self.panel.schema.zeros_omitted)
+
+        forecasts = shared_map(forecast, forecaster.encode(self._requests))
+        for (asked, mean, quantiles), (rows, held) in zip(forecasts, self._chunks(), strict=True):
             simple = baselines(rows, held, self.origin, self.season, self.panel.schema.typical_units)
             actual = rows.units[held].astype(np.float64)
             censored = np.zeros(len(held), np.bool_) if rows.stockout is None else rows.stockout[held]

@@ -21,7 +21,7 @@ def total_quantiles(
     forecaster: Forecaster, asked: Asked, mean: Floats, cell: Indices, series: Indices, levels: Levels, seed: int
 ) -> Floats:
     """Cell x level, in the user's unit. `cell` numbers each row's total from 0, or is -1; a total is of one period."""
-    totals = np.bincount(cell + 1, mean)[1:]
+    totals = np.bincount(cell + 1, mean)[1:].astype(np.float64)
     drawn, weight = _sample(mean, cell, series, totals, seed)
     count = int(np.clip(VALUES_IN_ALL // max(len(drawn), 1), *DRAWS))
     whole_units = not forecaster.fitted.model.likelihood.scale_free

@@ -72,9 +72,9 @@ class Comparison:
             demand *= (self.means[:, rows[tile]] / demand.mean(axis=-1))[..., None]
             figures = measure(rows[tile], demand)
             if sums.ndim == 1:
-                sums = np.zeros((len(figures), cell[-1] + 1, self.draws.count))
-            np.add.at(sums, (slice(None), cell[tile]), figures)
-        return sums
+                sums = np.zeros((cell[-1] + 1, len(figures), self.draws.count))
+            np.add.at(sums, cell[tile], figures.swapaxes(0, 1))
+        return sums.swapaxes(0, 1)
 
 
 def _beyond(rows: Asked, seen: Asked) -> Asked:

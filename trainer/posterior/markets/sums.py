@@ -124,7 +124,7 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
         terms |= {"gap": base * (relative[member] * price - line), "columns": usual * rows.columns.T}
         terms |= {"precision": weight, "residual": residual, "slope": weight * slopes}
         terms |= {"slope_by_residual": residual * slopes, "slope_squared": weight * slopes**2}
-        sums = {
+        sums: dict[str, Any] = {
             name: np.apply_along_axis(partial(np.bincount, cell), -1, term, len(cells)) for name, term in terms.items()
         }
 
@@ -145,7 +145,7 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
     for cells, sums in in_order(of_chunk, observations.own_chunks()):
         for name, values in sums.items():
             by_slot[name][..., *np.divmod(cells, shape[1])] += values
-    return MarketSums(**by_slot, **dict(zip(names[len(by_slot) :], (index, *by_series), strict=True)))
+    return MarketSums(**by_slot, series=index, **dict(zip(names[len(by_slot) + 1 :], by_series, strict=True)))
 
 
 def _fitted(

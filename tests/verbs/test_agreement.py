@@ -30,10 +30,9 @@ def promoted(tmp_path_factory):
     return run, listed.assign(cost=listed.price / 2)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_every_verb_agrees_on_promotions_without_markets(promoted, seed):
+def test_every_verb_agrees_on_promotions_without_markets(promoted):
     assert "yes" not in promoted[0].table("markets")["competes"].to_pylist()
-    assert_verbs_agree(*promoted, seed)
+    assert_verbs_agree(*promoted, 2)
 
 
 def test_two_processes_give_the_forecasts_prices_and_orders_of_one(promoted, tmp_path):

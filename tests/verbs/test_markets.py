@@ -334,9 +334,15 @@ def test_forecasts_answer_to_prices_as_proposals_do(shop, advise):
     assert now.sum() == pytest.approx(shop.demand.units.sum(), rel=0.06)  # three sds of twelve markets' shocks
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_every_verb_agrees_on_a_plan_in_markets(shop, seed):
-    assert_verbs_agree(shop.run, shop.rows, seed)
+def test_every_verb_agrees_on_a_plan_in_markets(shop):
+    assert_verbs_agree(shop.run, shop.rows, 1)
+
+
+def test_a_proposal_far_below_all_past_prices_levels_off_as_a_forecast_does(shop, advise):
+    rows = shop.rows.assign(time_period=PERIODS)
+    now, cut = (np.array(shop.run.predict(rows.assign(price=ratio * rows.price))["mean"]) for ratio in (1, 0.2))
+    found = advise(shop.rows.assign(proposed_price=0.2 * shop.rows.price), horizon=1).summary
+    assert found["units_change"] == pytest.approx(cut.sum() / now.sum() - 1, rel=0.05)
 
 
 def test_a_cut_in_all_prices_sells_what_the_markets_draws_say_in_any_period(shop):

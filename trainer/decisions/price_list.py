@@ -195,7 +195,7 @@ def _choose(
             found = search(listed.shelves, np.where(free, group, -1), limits, ladders, config, bar.update)
         if single is not None:
             found.price[alone], found.binding[alone], found.note[alone] = single.price, single.binding, single.note
-        return found, score(listed, found.price, group, seed, bar.update)
+        return found, score(listed, found.price, found.price, group, seed, bar.update)
 
     found, gains = attempt(joint)
     if config.min_p_gain:
@@ -237,7 +237,7 @@ def _appraise(
     row, proposed = listed.row, np.where(rows.fixed, rows.price, rows.proposed)
     advice.price[:] = proposed
     found = Found.keeping(np.where(row >= 0, proposed[row], listed.price), len(listed.counted))
-    gains = score(listed, found.price, np.append(group, -1)[row], seed, bar.update)
+    gains = score(listed, found.price, listed.levelled(found.price), np.append(group, -1)[row], seed, bar.update)
     changes = np.bincount(listed.market, found.price != listed.price)
     uses = {INDEX: np.abs(gains.markets["index_change"]), UNITS: -1 - gains.markets["units_change"], CHANGES: changes}
     for key in market_limits(config):

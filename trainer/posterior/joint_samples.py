@@ -135,8 +135,12 @@ def of_markets(sampler: Sampler, series: Indices, elasticity: Floats) -> Floats:
     variance = records["covariance"][:, column, column] + 1e-30
     inside = rivalry.shares[series] * ~rivalry.absorbed[markets][at]
     correlation = np.minimum(inside * sd[at] / np.sqrt(variance), 1)
-    scores = errors / sd[:, None] * np.sqrt(np.maximum(1 - np.bincount(at, correlation**2), 0))[:, None]
-    np.add.at(scores, at, (correlation * _scores(elasticity, records["mean"][:, column], variance)).T)
+    of_series = np.zeros(errors.shape)
+    np.add.at(of_series, at, (correlation * _scores(elasticity, records["mean"][:, column], variance)).T)
+    # That sum varies more than independent series would make it, and is weighted down to match.
+    covariance = np.bincount(at, correlation**2)[:, None]
+    weight = covariance / np.maximum((of_series**2).mean(axis=1, keepdims=True), covariance + 1e-30)
+    scores = weight * of_series + np.sqrt(np.maximum(1 - weight * covariance, 0)) * errors / sd[:, None]
     draws = rivalry.elasticity[markets, None] + np.take_along_axis(np.sort(errors), scores.argsort().argsort(), axis=1)
     return np.where(rivalry.verdict[markets] == Verdict.ALONE, elasticity[:, first], draws.T)
 

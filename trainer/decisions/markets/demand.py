@@ -9,6 +9,7 @@ from trainer.array_types import Floats, Indices, Mask
 from trainer.data.hierarchy import build_tree
 from trainer.decisions.price_curves import MOST_LOG_UNITS, Curves, ElasticCurves, demand_curves
 from trainer.decisions.price_limits import PriceList
+from trainer.forecasting.extrapolation import levelled_off
 from trainer.models.quadrature import DRAWS
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.markets.rivalry import (
@@ -163,6 +164,12 @@ class ListedMarkets:
 
     def units(self, price: Floats) -> Floats:
         return self.curves.expected(price) if self.shelves is None else self.shelves.units(price)
+
+    def levelled(self, price: Floats) -> Floats:
+        """These prices as a forecast feels them, in which the response to a very deep cut levels off."""
+        lowest, log_prices = self.fitted.records(self.series, ["price_min"])["price_min"], np.log([price, self.price])
+        new, old = levelled_off(log_prices, lowest) - log_prices
+        return price * np.exp(new - old)
 
     def draws(self, items: Indices, price: Floats, seed: int) -> tuple[Floats, Floats]:
         """Joint draws of the units of some whole markets' items (item x draw): now, and at these prices."""

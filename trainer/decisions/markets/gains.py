@@ -26,8 +26,13 @@ class Gains:
     group_p_gain: Floats  # for each item
 
 
-def score(listed: ListedMarkets, price: Floats, group: Indices, seed: int, advance: Callable[[int], object]) -> Gains:
-    """A relative gain is over what the listed rows earn now. `group` numbers the items that share a price."""
+def score(
+    listed: ListedMarkets, price: Floats, felt: Floats, group: Indices, seed: int, advance: Callable[[int], object]
+) -> Gains:
+    """A relative gain is over what the listed rows earn now.
+
+    Demand answers to the price that is `felt`, and `group` numbers the items that share a price.
+    """
     market, count, is_listed = listed.market, len(listed.run_market), listed.row >= 0
     margins = listed.price - listed.cost, price - listed.cost
     (lower, upper, p_gain), (gained, earned) = np.zeros((3, len(price))), np.zeros((2, count, DRAWS))
@@ -37,7 +42,7 @@ def score(listed: ListedMarkets, price: Floats, group: Indices, seed: int, advan
 
     opens = np.flatnonzero(np.diff(market, prepend=-1))
     batches = np.split(np.arange(len(price)), opens[np.flatnonzero(np.diff(opens // ITEMS_AT_ONCE)) + 1])
-    drawn = shared_map(lambda items: listed.draws(items, price[items], seed), batches)
+    drawn = shared_map(lambda items: listed.draws(items, felt[items], seed), batches)
     for items, (before, after) in zip(batches, drawn, strict=True):
         before, after = margins[0][items, None] * before, margins[1][items, None] * after
         gain, (markets, starts) = after - before, np.unique(market[items], return_index=True)
@@ -51,7 +56,7 @@ def score(listed: ListedMarkets, price: Floats, group: Indices, seed: int, advan
     def total(values: Floats) -> Floats:
         return np.bincount(market, values).astype(np.float64)
 
-    units = listed.units(listed.price), listed.units(price)
+    units = listed.units(listed.price), listed.units(felt)
     now = margins[0] * units[0]
     expected, revenue = margins[1] * units[1] - now, total(listed.price * units[0])
     items_gains = dict(zip(GAINS, (expected, lower, upper, share_of(expected, now), p_gain), strict=True))

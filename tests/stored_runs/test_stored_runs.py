@@ -32,6 +32,11 @@ def test_a_stored_run_predicts_what_it_did(stored, model, tmp_path):
     assert run.draws(5).coefficients.shape[:2] == (5, run.table("series").num_rows)
 
 
+def test_a_market_of_one_series_is_drawn_as_that_series(stored):
+    draws = trainer.open_run(stored / "local_level" / "run").draws(5)
+    assert draws.markets is None or np.array_equal(draws.market_elasticity, draws.elasticity)  # format 1 has none
+
+
 def test_a_stored_run_resumes_from_its_checkpoint(stored):
     folder = stored / "elasticity"
     before = trainer.open_run(folder / "run")

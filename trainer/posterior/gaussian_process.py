@@ -57,7 +57,8 @@ class Process:
 
     def _solve(self, slots: Indices) -> tuple[Floats, Floats]:
         links = np.vstack([self.covariance(self.slots, slots), np.ones(len(slots))])
-        return links, scipy.linalg.lu_solve(self._system, links)
+        factors, pivots = self._system  # SciPy writes to the pivots as it solves, and threads share them
+        return links, scipy.linalg.lu_solve((factors, pivots.copy()), links)
 
     @cached_property
     def _system(self) -> Any:

@@ -70,7 +70,8 @@ def run_update(run: Run, job: Job) -> Run:
         with cluster.together():
             scored = score(new, run, observations.tree, job.seed) if cluster.leads else None
         clock.lap("prepare")
-        updater = _learn(fitted, observations, _buffer(budget.blocks, budget, stack), cluster, stop)
+        fits = len(observations.before) * fitted.record_files.dtype.itemsize < budget.blocks / 2
+        updater = _learn(fitted, observations, _buffer(budget.blocks * fits, budget, stack), cluster, stop)
         clock.lap("train")
 
         summary, warnings = _account(run, new, scored) if scored else ({}, [])

@@ -154,7 +154,7 @@ def test_a_mistyped_price_is_flagged_and_not_learned(runs):
     [
         (weeks(40, ORIGIN), {}, f"no usable row after {ORIGIN - 1}"),
         (weeks(ORIGIN, END).drop(columns="price"), {}, "'price'"),
-        (weeks(ORIGIN, END).assign(time_period=lambda rows: rows.time_period * 10), {}, "Correct the times"),
+        (weeks(ORIGIN, END).replace({"time_period": {END - 1: END + 20}}), {}, "Correct the times"),
         (weeks(ORIGIN, END).assign(store=lambda rows: rows.store + 100), {}, "No id matches"),
         (weeks(ORIGIN, ORIGIN + 1).assign(price=lambda rows: rows.price * 100), {}, "new currency"),
         (weeks(ORIGIN, END), {"columns": trainer.Columns(covariates=["display"])}, "was fitted with"),

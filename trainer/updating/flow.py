@@ -56,10 +56,7 @@ def run_update(run: Run, job: Job) -> Run:
         stack.enter_context(using_threads(budget.threads(cluster.mesh)))
         with cluster.together():
             new = _read(fitted, job, budget, stack)
-        if len(set(cluster.gather(new.table.fingerprint))) > 1:
-            raise InputError("The processes read different tables. Give all the same data.path and settings.")
-        if len(new.source) < cluster.processes:
-            raise InputError(f"There are {len(new.source)} series for {cluster.processes} processes. Use fewer.")
+        _check_processes(new, cluster)
         clock.lap("read")
 
         observations = observe(new, cluster, _buffer(budget.reading // 2, budget, stack))
@@ -133,9 +130,17 @@ def _read(fitted: Fitted, job: Job, budget: Budget, stack: contextlib.ExitStack)
         continuing=True,
     )
     stack.callback(table.rows.close)
-    warnings = (*table.audit.warnings, *monitoring.table_warnings(new := NewPeriods(fitted, table)))
+    new = NewPeriods(fitted, table)
+    warnings = (*table.audit.warnings, *monitoring.table_warnings(new))
     new.table = replace(table, audit=replace(table.audit, warnings=warnings))
     return new
+
+
+def _check_processes(new: NewPeriods, cluster: Cluster) -> None:
+    if len(set(cluster.gather(new.table.fingerprint))) > 1:
+        raise InputError("The processes read different tables. Give all the same data.path and settings.")
+    if len(new.source) < cluster.processes:
+        raise InputError(f"There are {len(new.source)} series for {cluster.processes} processes. Use fewer.")
 
 
 def _claim(run: Run, job: Job, new: NewPeriods, stack: contextlib.ExitStack) -> None:

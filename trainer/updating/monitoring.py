@@ -19,6 +19,7 @@ from trainer.updating.window import NewPeriods
 LOOK_BACK_DAYS, FEWEST_PERIODS = 91, 4  # over which scores are judged; integer periods count as weeks
 SURE = ndtr(3.0)  # as three sds of a Gaussian
 MOST_BIAS, LEAST_COVERAGE = 0.05, 0.85  # nearer to right than these, no decision is much the worse
+LONGEST_GAP_DAYS = 91  # a longer one is more likely a mistyped date, which would shut out all periods before it
 MOST_DAYS, MOST_GROWTH = 183, 0.25  # since the full fit: the time, and the share by which periods or series have grown
 
 
@@ -36,7 +37,7 @@ def table_warnings(new: NewPeriods) -> Iterator[str]:
         )
     slots = np.arange(new.origin, calendar.length)
     skipped = slots[~new.with_rows[slots] & calendar.is_open(slots)]
-    if len(skipped) > max(new.origin, len(slots) - len(skipped)):
+    if len(skipped) > max(LONGEST_GAP_DAYS / (calendar.days or 7.0), FEWEST_PERIODS, len(slots) - len(skipped)):
         raise InputError(
             f"The run ends with {last} and the table with {time_of(calendar, slots[-1])}, but {len(skipped):,} periods "
             "between have no row. Correct the times, or fit again on the whole table."

@@ -82,12 +82,8 @@ def observe(new: NewPeriods, cluster: Cluster, buffer: RecordBuffer) -> WindowOb
 def _before(new: NewPeriods, series: Indices) -> tuple[Records, Mask]:
     """The facts of these series in the run, and which of all series an experiment was about."""
     fitted, tested = new.fitted, np.zeros(len(new.source), bool)
-    names = [
-        *(field.name for field in fields(SeriesFacts)),
-        "flags",
-        *(FACTS.names or ()) * bool(fitted.model.dynamics),
-    ]
-    names += ["monitor"] * bool(fitted.model.dynamics.states)
+    wanted = {field.name for field in fields(SeriesFacts)} | {"flags", "monitor", *(FACTS.names or ())}
+    names = [name for name in fitted.record_files.dtype.names or () if name in wanted]
     before = np.zeros(len(series), fitted.records(series[:0], names).dtype)
     known = np.flatnonzero(series < fitted.series.num_rows)
     for own in np.split(known, range(SERIES_AT_ONCE, len(known), SERIES_AT_ONCE)):

@@ -133,7 +133,7 @@ def test_an_updated_run_is_whole(runs, tmp_path):
 
 def test_old_rows_are_left_out_and_a_skipped_period_is_named(runs):
     known = SALES[(SALES.store < 8) & (SALES["product"] != "p8")]
-    run = runs.old.update(known[known.time_period.isin([ORIGIN - 1, ORIGIN + 1])])
+    run = runs.old.update(known[known.time_period.isin([ORIGIN - 1, ORIGIN + 1])].drop(columns="category"))
     assert run.summary["dropped"] == {"already_fitted": 64}
     assert "already has" in run.summary["warnings"][0]
     assert f"the first being {ORIGIN}" in run.summary["warnings"][1]
@@ -154,6 +154,7 @@ def test_a_mistyped_price_is_flagged_and_not_learned(runs):
     [
         (weeks(40, ORIGIN), {}, f"no usable row after {ORIGIN - 1}"),
         (weeks(ORIGIN, END).drop(columns="price"), {}, "'price'"),
+        (weeks(ORIGIN, END).drop(columns="category"), {}, "17 new series, and no column 'category'"),
         (weeks(ORIGIN, END).replace({"time_period": {END - 1: END + 20}}), {}, "Correct the times"),
         (weeks(ORIGIN, END).assign(store=lambda rows: rows.store + 100), {}, "No id matches"),
         (weeks(ORIGIN, ORIGIN + 1).assign(price=lambda rows: rows.price * 100), {}, "new currency"),

@@ -28,6 +28,7 @@ from trainer.posterior.fitted import Fitted
 from trainer.posterior.storage import files, last_rows
 
 SERIES_AT_ONCE = 1 << 13
+LACKING = {"availability": 1, "log_regular_price": np.nan}  # of a column that only some rows have; others are 0
 UNSOLD = {"units": 0, "stockout": False, "availability": 1, "carried": True}  # a period without a transaction line
 
 
@@ -87,7 +88,12 @@ class NewPeriods:
         old, new, columns = self.fitted.series, self.table.series, {}
         source, joining = np.split(self.source, [old.num_rows])
         for name in old.column_names:
-            own, given = whole(old[name]), whole(new[name])
+            own = whole(old[name])
+            given = whole(new[name]) if name in new.column_names else pa.nulls(new.num_rows, own.type)
+            if len(joining) and name not in new.column_names and name in self._group_columns:
+                raise InputError(
+                    f"The table has {len(joining):,} new series, and no column {name!r} to place them. Add it."
+                )
             if name == plain_label(self.schema.columns):
                 own = pc.coalesce(take(given, source), own)
             columns[name] = concatenate([own, _as_type(take(given, joining), own.type)]) if len(joining) else own
@@ -107,9 +113,9 @@ class NewPeriods:
 
     def moved(self) -> dict[str, int]:
         """For each level or market column, how many of the run's series the table puts elsewhere."""
-        columns, known = self.schema.columns, self.known >= 0
+        known = self.known >= 0
         given, own = self.table.series.filter(from_numpy(known)), self.fitted.series.take(from_numpy(self.known[known]))
-        names = [name for name in dict.fromkeys([*columns.hierarchy, *columns.market]) if name not in columns.series]
+        names = [name for name in self._group_columns if name in given.column_names]
         counts = {name: int((match(given, own, [name]) != match(own, own, [name])).sum()) for name in names}
         return {name: count for name, count in counts.items() if count}
 
@@ -124,6 +130,11 @@ class NewPeriods:
         return replace(
             self.table, schema=self.schema, series=self.series, facts=facts, rows=store, units_outliers=outliers
         )
+
+    @property
+    def _group_columns(self) -> list[str]:
+        columns = self.fitted.schema.columns
+        return [name for name in dict.fromkeys([*columns.hierarchy, *columns.market]) if name not in columns.series]
 
     def _rows(self) -> Iterator[Rows]:
         return self.table.rows_of(np.ones(len(self.known), bool))
@@ -162,7 +173,7 @@ def _joined(old: Rows, new: Rows) -> dict[str, Any]:
     for name in vars(old):
         parts = [getattr(rows, name) for rows in (old, new)]
         if (given := next((part for part in parts if part is not None and all(part.shape[1:])), None)) is not None:
-            usual = [np.full(len(rows.slot), name == "availability", given.dtype) for rows in (old, new)]
+            usual = [np.full(len(rows.slot), LACKING.get(name, 0), given.dtype) for rows in (old, new)]
             fields[name] = np.concatenate([a if a is not None else b for a, b in zip(parts, usual, strict=True)])[order]
     return fields
 

@@ -107,7 +107,7 @@ def resolve_columns(table: InputTable, columns: Columns, offers: bool, fitted: b
     for key, name in roles(columns, offers):
         if key != "instruments" or not fitted or table.has(name):
             try:
-                table.require(name, f"data.columns.{key}")
+                table.require(name, None if fitted and key != "price" else f"data.columns.{key}")
             except MissingColumnError as error:
                 raise InputError(f"{error}{'' if fitted else proposal(table, given, offers)}") from None
     return columns

@@ -17,7 +17,7 @@ from trainer.inference.arrays import Broadcast, Effects, Scatter, Statistics
 from trainer.inference.batching.placement import aligned_zeros
 from trainer.inference.optimiser import OPTIMISER, Parameters, move
 from trainer.inference.problem import Problem
-from trainer.inference.series.visit import MIN_SD
+from trainer.inference.series.visit import MIN_SD, OSCILLATING_DAMPING, OSCILLATING_MOVEMENT
 from trainer.inference.shared import effects as effect_algebra
 from trainer.inference.shared.crossed import solve_crossed
 from trainer.inference.shared.extrapolation import Trail
@@ -170,8 +170,17 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
         crossed=old_crossed and new_crossed.replace(mean=moved.crossed, step=moved.crossed - old_crossed.mean),
     )
     if problem.dimensions.dynamics and not first:
+        if old is not None:
+            asked = _distances(problem, optimum.replace(effects=_discounted(new, renewed.effects)))
         asked = np.where(asked < JITTER, np.minimum(asked, _distances(problem, renewed)), asked)
     return renewed, float(asked.max())
+
+
+def _discounted(asked: Any, taken: Any) -> Effects:
+    """An effect can cycle as a series does: a peak is its group's in one epoch, and each series' spike in the next."""
+    cycling = np.abs(taken.step) < (1 - OSCILLATING_DAMPING) * np.abs(asked.step)
+    limit = np.where(cycling, OSCILLATING_MOVEMENT * np.sqrt(asked.variance), np.inf)
+    return cast(Effects, asked.replace(step=np.clip(asked.step, -limit, limit)))
 
 
 def series_distance(totals: Statistics) -> float:

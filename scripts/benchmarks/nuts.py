@@ -81,6 +81,21 @@ def all_terms(folder: Path, _: Path | None) -> None:
     print_hyperparameters(svi, nuts)
 
 
+def supermarkets(folder: Path, _: Path | None) -> None:
+    """A chain with markets, promotions, a display and an attribute."""
+    path = folder / "supermarkets.parquet"
+    sales = draw(SCENARIOS["supermarkets"](products=8, categories=2, stores=4, periods=40), 1)[0].to_pandas()
+    sales.assign(brand=(sales["product"] % 3).map("brand {}".format)).to_parquet(path)
+    columns = ("series=[store,product]", "market=[store,category]", "attributes=[brand]", "covariates=[display]")
+    settings = (*(f"data.columns.{setting}" for setting in columns), "model.chain=[product]")
+    svi, nuts = fit_both("supermarkets", path, folder, *settings)
+    for name in ("series", "groups"):
+        distance, ratio = gaps(table(svi, name), table(nuts, name))
+        check(f"supermarkets, {name}: mean distance of elasticities, in sds", distance, high=0.15)
+        check(f"supermarkets, {name}: median ratio of sds", ratio, 0.85, 1.15)
+    print_hyperparameters(svi, nuts)
+
+
 @needs_data
 def daily(folder: Path, data: Path) -> None:
     settings = ("model=local_level", *(f"data.columns.{setting}" for setting in DAILY_COLUMNS))
@@ -116,4 +131,4 @@ def offers(folder: Path, _: Path | None) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, all_terms, catalogue, chain, daily, offers)
+    main(__doc__, all_terms, catalogue, chain, supermarkets, daily, offers)

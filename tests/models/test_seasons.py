@@ -6,6 +6,7 @@ from trainer.models import dynamics
 from trainer.models.seasons.cycle import Cycle
 from trainer.models.seasons.decomposition import Agreement, discoveries, irregular_and_seasonal, profiles_of
 from trainer.models.seasons.off_season import off_seasons
+from trainer.models.seasons.profiles import Seasons
 
 WEEKS = Calendar("D", 18_631, 7, 156)
 CYCLE, WEEK = Cycle(WEEKS), np.arange(156)
@@ -78,3 +79,13 @@ def test_an_off_season_is_one_that_the_years_agree_on(rate, seasonal):
 def test_the_wildest_series_has_a_mean_near_its_median():
     own = dynamics.Dynamics((dynamics.level(WEEKS), dynamics.shocks()))
     assert own.variances(np.full(3, 0.5), np.ones(3)) == pytest.approx([4, 1])
+
+
+def test_the_days_after_a_season_that_ends_in_midweek_are_off_season_too():
+    calendar, day = Calendar("D", 18_631, 1, 728), np.arange(728)
+    cycle, on_sale = Cycle(calendar), (day % 364 >= 59) & (day % 364 < 121)
+    units = cycle.sums(0 * day, day, 1, [30.0 * on_sale])[0]
+    shares = np.vstack([np.zeros(52), off_seasons(cycle, units, units < 0)[1]])
+    seasons = Seasons(np.array([calendar.start, calendar.length]), None, None, np.array([1]), shares)
+    off = seasons.may_be_off(calendar, 0 * day, day)
+    assert off[~on_sale].all() and not off[70:110].any()

@@ -201,7 +201,7 @@ class Observations:
         """The rows that a flag closes, and the zeros out of season."""
         shut, calendar = closed_rows(self.panel.schema, rows.covariates), self.panel.schema.calendar
         if self.seasons is not None and calendar is not None:
-            shut |= (rows.units == 0) & (self.seasons.off_share(calendar, rows.series, rows.slot) > 0)
+            shut |= (rows.units == 0) & self.seasons.may_be_off(calendar, rows.series, rows.slot)
         return shut
 
     @property

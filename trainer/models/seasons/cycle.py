@@ -50,7 +50,7 @@ class Cycle:
         """That of the first period is 0."""
         slot = np.append(0, slot).astype(np.int64)
         if self.yearly:
-            counted, last = (at // self._periods_a_cell for at in (slot, self.calendar.length))
+            counted, last = (at // self.periods_a_cell for at in (slot, self.calendar.length))
             slip = (counted - last + self.length) * (1 - self.length / self._exact_length)
             cell = counted - np.round(slip).astype(np.int64)
         else:
@@ -73,7 +73,7 @@ class Cycle:
         return self.cell(np.arange(self.calendar.length))
 
     @property
-    def _periods_a_cell(self) -> int:
+    def periods_a_cell(self) -> int:
         return 7 if self.calendar.days == 1 else 1
 
     @property
@@ -81,6 +81,6 @@ class Cycle:
         if self.calendar.days is None:
             return INTEGER_YEAR
         if self.yearly:
-            return YEAR_DAYS / (self.calendar.days * self._periods_a_cell)
+            return YEAR_DAYS / (self.calendar.days * self.periods_a_cell)
         seconds = max(self.calendar.step, HOUR)
         return 0 if DAY % seconds else DAY // seconds

@@ -50,6 +50,11 @@ class Seasons:
         cycle, slot = self._in_fit(calendar, slot)
         return self.off_shares[row, cycle.cell(slot) % cycle.length].astype(np.float64)
 
+    def may_be_off(self, calendar: Calendar, series: Indices, slot: Indices) -> Mask:
+        """The rows in an off season of any year, or within a cell of one: a season may end in the middle of a week."""
+        reach = Cycle(calendar).periods_a_cell - 1
+        return np.any([self.off_share(calendar, series, slot + shift) > 0 for shift in {-reach, 0, reach}], axis=0)
+
     def periods_in_season(self, calendar: Calendar, series: Indices, first: Indices, end: Indices) -> Floats:
         """For each series, among the calendar's slots from `first` to before `end`."""
         cycle, slots = self._in_fit(calendar, np.arange(calendar.length))

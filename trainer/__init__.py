@@ -39,6 +39,7 @@ __all__ = [
     "PromotionsConfig",
     "ReadOptions",
     "Run",
+    "Term",
     "TrainerError",
     "ValidateConfig",
     "backtest",
@@ -52,6 +53,7 @@ __all__ = [
     "prior_check",
     "promotions",
     "read_test",
+    "register_term",
     "report",
     "simulate",
     "update",
@@ -59,6 +61,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from trainer.models.terms.custom import Term, register_term
     from trainer.posterior.draws import Draws
     from trainer.verbs.backtest import backtest
     from trainer.verbs.check_cluster import check_cluster
@@ -82,6 +85,7 @@ else:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         homes = {"Draws": "posterior.draws", "Run": "verbs.run", "open_run": "verbs.run"}
+        homes |= dict.fromkeys(("Term", "register_term"), "models.terms.custom")
         homes |= {verb: f"verbs.price_tests.{verb}" for verb in ("plan_test", "read_test")}
         return getattr(import_module(f"trainer.{homes.get(name, f'verbs.{name}')}"), name)
 

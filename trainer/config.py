@@ -95,7 +95,7 @@ class ModelConfig:
     day_of_month: bool | None = setting(None, "a pattern through the month")
     level: bool | None = setting(None, "each series' own slow drift; on by default")
     level_every: int | None = setting(None, "make it a broken line with a knot every so many periods")
-    interactions: list[str] | None = setting(None, "'a:b', each side a covariate or weekday")
+    interactions: list[str] | None = setting(None, "'a:b', each side a covariate, weekday, price or one of terms")
     shocks: bool | None = setting(None, "each series' own shocks, which fade; on by default")
     outliers: bool | None = setting(None, "each series' one-off spikes; on by default")
     holidays: str | None = setting(None, "a country, or a country and region: US, DE, DE-BY")
@@ -103,6 +103,13 @@ class ModelConfig:
     chain: list[str] | None = setting(None, "the ids of a product whose stores share its price; found by default")
     elasticity_drift: bool | None = setting(None, "let elasticities change over time; on by default")
     seasons: bool | None = setting(None, "each series' own season and off season; on wherever the years agree")
+    priors: dict[str, list[float]] | None = setting(None, "a term's mean and sd at the top: {display:[0.5,0.2]}")
+    terms: list[str] | None = setting(None, "your own terms, by the names under which they are registered")
+
+    def __post_init__(self) -> None:
+        """A bare name is a list of one, as on the command line."""
+        self.terms = [self.terms] if isinstance(self.terms, str) else self.terms
+        self.interactions = [self.interactions] if isinstance(self.interactions, str) else self.interactions
 
 
 @documented
@@ -178,6 +185,7 @@ class BacktestConfig:
     season: int | None = setting(
         None, "periods that the seasonal-naive baseline looks back; follows the frequency by default"
     )
+    order_every: int = setting(1, "periods between the orders that are replayed, if any key of ordering is set")
 
 
 @documented
@@ -251,3 +259,6 @@ class OrderingConfig:
     pack_size: float = setting(1, "orders are multiples of this")
     lead_time: int = setting(0, "periods until the order arrives; it covers the rest")
     service_level: float | None = setting(None, "the probability of meeting all demand, in place of the two costs")
+    holding_cost: float | None = setting(
+        None, "of keeping a unit for a period, where stock carries over; in place of excess_cost"
+    )

@@ -1,8 +1,8 @@
-"""Forecasts of real sales beside LightGBM's, and Rossmann's published windows.
+"""Forecasts of real sales beside LightGBM's and Chronos-2's, and Rossmann's published windows.
 
-python -m scripts.benchmarks.boosting [PART ...] --data FOLDER [--cache FOLDER] [--set KEY=VALUE ...]
+python -m scripts.benchmarks.boosting [PART ...] --data FOLDER [--cache FOLDER] [--chronos PYTHON] [--set KEY=VALUE ...]
 
-Each panel is backtested on three folds at its end, and both tools are scored on the rows that both forecast. Times are
+Each panel is backtested on three folds at its end, and all tools are scored on the rows that all forecast. Times are
 those of whole commands. `rossmann` is fev-bench's rossmann_1D task, and `holidays` a window full of moving feasts.
 """
 
@@ -25,7 +25,7 @@ HORIZONS = {"juice": 12, "breakfast": 12, "gifts": 4, "fresh": 7, "avocado": 13,
 ROSSMANN = (*ROSSMANN_DEFAULT, "model.holidays=DE")
 SEASONS = {"fresh": 7}  # the others are weekly
 QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
-PEER = Path(__file__).parents[1] / "peers" / "boosted_trees.py"
+PEERS = Path(__file__).parents[1] / "peers"
 
 
 @dataclass(frozen=True)
@@ -34,21 +34,30 @@ class Benchmark:
     cache: Path
     overrides: list[str]
     folds: int
+    chronos: Path | None  # a Python that has chronos-forecasting
 
     def panel(self, name: str) -> float:
-        """Print both tools' scores, and return our pinball loss over LightGBM's."""
+        """Print all tools' scores, and return our pinball loss over LightGBM's."""
         panel, path = PANELS[name](self.data), self.cache / f"{name}.parquet"
         panel.to_parquet(path, index=False)
         covariates = f"data.columns.covariates=[{','.join(columns_of(panel).covariates)}]"
         _, seconds = self._backtest(name, path, HORIZONS[name], self.folds, covariates)
         ours = _keyed(pd.read_parquet(self.cache / name / "backtest.parquet"))
-        theirs, their_seconds = self._peer(name, panel, path)
-        theirs = theirs.join(ours.actual, how="inner")
-        for band, ends in {"coverage_50": ("q25", "q75"), "coverage_90": ("q05", "q95")}.items():
-            theirs[band] = theirs.actual.between(*(theirs[end] for end in ends))
-        own, peer = scores(ours.loc[theirs.index]), scores(theirs)
-        table = pd.DataFrame([own | {"seconds": seconds}, peer | {"seconds": their_seconds}], ["ours", "LightGBM"])
-        print(f"\n{name}: {len(theirs):,} rows\n{table.round(4).to_string()}")
+        peers = {
+            "LightGBM": self._peer(name, panel, sys.executable, "boosted_trees", "--season", SEASONS.get(name, 52))
+        }
+        if self.chronos:
+            peers["Chronos-2"] = self._peer(name, panel, self.chronos, "chronos2")
+        for theirs, _ in peers.values():
+            ours = ours[ours.index.isin(theirs.index)]
+        found = {"ours": scores(ours) | {"seconds": seconds}}
+        for tool, (theirs, their_seconds) in peers.items():
+            theirs = theirs.join(ours.actual, how="inner")
+            for band, ends in {"coverage_50": ("q25", "q75"), "coverage_90": ("q05", "q95")}.items():
+                theirs[band] = theirs.actual.between(*(theirs[end] for end in ends))
+            found[tool] = scores(theirs) | {"seconds": their_seconds}
+        own, peer = found["ours"], found["LightGBM"]
+        print(f"\n{name}: {len(ours):,} rows\n{pd.DataFrame(found).T.round(4).to_string()}")
         most_bias = 0.12 if name == "juice" else 0.07
         check(f"{name} pinball loss over LightGBM's", own["pinball"] / peer["pinball"], high=1.03)
         check(f"{name} bias of summed means", own["bias"], -most_bias, most_bias)
@@ -76,15 +85,16 @@ class Benchmark:
             print(f"{name}: a fit did not converge")
         return json.loads((self.cache / name / "summary.json").read_text()), usage.seconds
 
-    def _peer(self, name: str, panel: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, float]:
-        """LightGBM's forecasts and time, which are kept until the panel, the folds or its script change."""
-        options = ("--horizon", HORIZONS[name], "--folds", self.folds, "--season", SEASONS.get(name, 52))
-        recipe = repr((options, PEER.read_text(), int(pd.util.hash_pandas_object(panel, index=False).sum())))
-        out = self.cache / f"lightgbm-{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:8]}.parquet"
+    def _peer(
+        self, name: str, panel: pd.DataFrame, python: str | Path, script: str, *own: object
+    ) -> tuple[pd.DataFrame, float]:
+        """A peer's forecasts and time, which are kept until the panel, the folds or its script change."""
+        options = ("--horizon", HORIZONS[name], "--folds", self.folds, *own)
+        source, path = (PEERS / f"{script}.py").read_text(), self.cache / f"{name}.parquet"
+        recipe = repr((options, source, int(pd.util.hash_pandas_object(panel, index=False).sum())))
+        out = self.cache / f"{script}-{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:8]}.parquet"
         if not (clock := out.with_suffix(".seconds")).exists():
-            clock.write_text(
-                str(timed(sys.executable, "-m", "scripts.peers.boosted_trees", path, out, *options).seconds)
-            )
+            clock.write_text(str(timed(python, "-m", f"scripts.peers.{script}", path, out, *options).seconds))
         return _keyed(pd.read_parquet(out)), float(clock.read_text())
 
 
@@ -109,14 +119,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--data", type=Path, required=True, help="the folder of public data sets")
-    parser.add_argument("--cache", type=Path, help="keeps LightGBM's results for next time, and our backtests to study")
+    parser.add_argument("--cache", type=Path, help="keeps the peers' results for next time, and our backtests to study")
+    parser.add_argument("--chronos", type=Path, metavar="PYTHON", help="one with chronos-forecasting, to run that too")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="further keys for our backtests")
     parser.add_argument("--folds", type=int, default=3, help="of each panel; default: %(default)s")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part is called {unknown.pop()}")
     with tempfile.TemporaryDirectory() as scratch:
-        benchmark = Benchmark(options.data, options.cache or Path(scratch), options.set, options.folds)
+        benchmark = Benchmark(options.data, options.cache or Path(scratch), options.set, options.folds, options.chronos)
         benchmark.cache.mkdir(parents=True, exist_ok=True)
         asked = options.parts or parts
         if ratios := [benchmark.panel(name) for name in asked if name in HORIZONS]:

@@ -184,13 +184,17 @@ class Predict(Forecasting):
 class Backtest(Fitting):
     """Hold out the last periods, forecast them and score the forecasts.
 
+    With any key of ordering, it also replays the orders of those periods, beside those of a simple policy.
+
     examples:
       demand-trainer backtest data.path=sales.csv backtest.horizon=12 backtest.folds=3
+      demand-trainer backtest data.path=sales.csv backtest.horizon=8 ordering.lead_time=2 ordering.holding_cost=0.2
     """
 
     output_dir: str = "runs/backtest"
     warm_start: str | None = setting(None, "refused: an earlier run may have seen the held-out periods")
     backtest: config.BacktestConfig = field(default_factory=config.BacktestConfig)
+    ordering: config.OrderingConfig = field(default_factory=config.OrderingConfig)
     data: DataTable = field(default_factory=DataTable)
 
     def execute(self) -> int:
@@ -199,7 +203,8 @@ class Backtest(Fitting):
                 "backtest takes no warm_start: an earlier run may have seen the held-out periods, which would leak "
                 "into the scores. Leave it out, or set warm_start=null."
             )
-        summary = trainer.backtest(self.data.path, **self.keywords("warm_start"))
+        ordering = None if self.ordering == config.OrderingConfig() else self.ordering
+        summary = trainer.backtest(self.data.path, ordering=ordering, **self.keywords("warm_start", "ordering"))
         return NOT_CONVERGED_EXIT_CODE if summary["status"] == "not_converged" else 0
 
 
@@ -250,6 +255,7 @@ class Order(Forecasting):
     examples:
       demand-trainer order run=runs/fit data.path=next_weeks.csv ordering.shortage_cost=4 ordering.pack_size=6
       demand-trainer order run=runs/fit data.path=stock.csv horizon=3 ordering.lead_time=2 ordering.service_level=0.95
+      demand-trainer order run=runs/fit data.path=stock.csv horizon=3 ordering.lead_time=2 ordering.holding_cost=0.2
     """
 
     output_dir: str = "runs/order"

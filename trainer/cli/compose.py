@@ -9,7 +9,7 @@ import itertools
 import re
 import sys
 from pathlib import Path
-from typing import Any, NoReturn, cast, get_type_hints
+from typing import Any, NoReturn, cast, get_origin, get_type_hints
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -24,7 +24,7 @@ from trainer.cli import usage
 from trainer.cli.commands import COMMANDS, Command, expand_home
 from trainer.cli.jobs import logger, plain_logging, run_command, run_sweep
 from trainer.cli.keys import Key, keys_of, suggestion
-from trainer.cli.quoting import in_quotes, quote, split_commas
+from trainer.cli.quoting import in_quotes, quote, read_mapping, split_commas
 from trainer.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -171,10 +171,14 @@ class _Settings:
             if text not in self.groups[name]:
                 cure = " To run several, add --multirun." if "," in text else suggestion(text, self.groups[name])
                 raise InputError(f"{name}={text} is not one of {', '.join(self.groups[name])}.{cure}")
-        overrides = [f"{name}={self._spell(name, text)}" for name, text in job.items()]
+        mappings = [name for name in job if name in self.keys and get_origin(self.keys[name].kind) is dict]
+        overrides = [f"{name}={self._spell(name, text)}" for name, text in job.items() if name not in mappings]
         ConfigStore.instance().store(name="verb_schema", node=COMMANDS[self.verb])
         ConfigStore.instance().store(name="job", node=self._primary_config(choices))
-        return hydra.compose("job", overrides, return_hydra_config=with_hydra)
+        config = hydra.compose("job", overrides, return_hydra_config=with_hydra)
+        for name in mappings:
+            OmegaConf.update(config, name, read_mapping(name, job[name]), merge=False)
+        return config
 
     def _spell(self, name: str, text: str) -> str:
         if name in self.keys:

@@ -1,5 +1,6 @@
 """Turn a value as a user types it into one that Hydra's override grammar reads back unchanged."""
 
+import contextlib
 import re
 from collections.abc import Collection
 
@@ -42,6 +43,21 @@ def quote(name: str, text: str, keys: dict[str, Key]) -> str:
     if text in ("", "null"):
         raise InputError(f"{name} needs a value: {key.expected}{', or null' if key.optional else ''}.")
     return _scalar(name, text, keys)
+
+
+def read_mapping(name: str, text: str) -> dict[str, list[float]] | None:
+    """Names with lists of numbers. Hydra's grammar cannot quote such names, and columns may be called anything."""
+    if text == "null":
+        return None
+    if text.startswith("{") and text.endswith("}"):
+        entries = [re.fullmatch(r"(.+):\s*\[(.*)\]\s*", each) for each in split_commas(text[1:-1]) if each.strip()]
+        with contextlib.suppress(ValueError):
+            if None not in entries:
+                return {
+                    entry[1].strip().strip("'\""): [float(number) for number in entry[2].split(",")]
+                    for entry in filter(None, entries)
+                }
+    raise InputError(f"Cannot read {name}={text}. Write it in quotes, as '{name}={{display:[0.5,0.2]}}'.")
 
 
 def _scalar(name: str, text: str, keys: dict[str, Key]) -> str:

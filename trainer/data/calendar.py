@@ -81,6 +81,13 @@ class Calendar:
     def is_open(self, periods: Indices) -> Mask:
         return ~np.any([np.zeros(len(periods), np.bool_), *self.closures(periods).values()], axis=0)
 
+    def open_slots(self, first: int, count: int) -> Indices:
+        """So many periods from `first` on, passing over the weekdays and hours that the table never had."""
+        span = first + np.arange(count, dtype=np.int32)
+        while len(slots := span[self.is_open(span)][:count]) < count:
+            span = first + np.arange(2 * len(span), dtype=np.int32)
+        return slots
+
     def times(self, periods: Indices) -> pa.Array:
         """Each period's time as the table gave it: an integer, a date or a timestamp."""
         ticks = self._ticks(periods)

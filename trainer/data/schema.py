@@ -41,6 +41,20 @@ class Survey:
 
 
 @dataclass(frozen=True)
+class CustomTerm:
+    """What a run remembers of a user's own term; see `trainer.Term`."""
+
+    name: str
+    reads: list[str]  # the time column and covariates
+    columns: list[str]
+    mean: float
+    sd: float
+    spread: float
+    periods: int  # the first of the calendar, on which the checksum was taken
+    checksum: list[float]
+
+
+@dataclass(frozen=True)
 class Schema:
     """Facts about the whole table, equal on every process and independent of the order of its rows."""
 
@@ -58,6 +72,7 @@ class Schema:
     spelling_orders: dict[str, str] = field(default_factory=dict, compare=False)  # `date_order` for each spelling
     holidays: dict[str, list[str]] = field(default_factory=dict)  # the ISO dates of each, if the model has them
     survey: Survey | None = None  # None before a fit's first look at the prices, and in runs of formats 1 and 2
+    custom_terms: list[CustomTerm] = field(default_factory=list)
 
     @property
     def levels(self) -> list[str]:
@@ -80,6 +95,7 @@ class Schema:
         stored = json.loads(text)
         stored["columns"] = Columns(**stored["columns"])
         stored["survey"] = Survey(**stored["survey"]) if stored.get("survey") else None
+        stored["custom_terms"] = [CustomTerm(**term) for term in stored.get("custom_terms", [])]
         if calendar := stored["calendar"]:
             calendar |= {key: tuple(value) for key, value in calendar.items() if isinstance(value, list)}
             stored["calendar"] = Calendar(**calendar)

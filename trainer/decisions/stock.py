@@ -3,7 +3,7 @@
 import numpy as np
 
 from trainer.array_types import Floats, Indices
-from trainer.config import ReadOptions
+from trainer.config import OrderingConfig, ReadOptions
 from trainer.data.arrow import to_numpy
 from trainer.data.formats.input_table import InputTable
 from trainer.data.formats.sources import Source
@@ -15,14 +15,37 @@ from trainer.posterior.fitted import Fitted
 STOCK_COLUMNS = ("on_hand", "on_order")
 
 
-def read_stock(source: Source, series: Indices, fitted: Fitted, options: ReadOptions) -> dict[str, Floats]:
-    """Those of STOCK_COLUMNS that the table has and the fit did not use. `series` numbers its rows' series from 0."""
+def due_column(period: int) -> str:
+    """The column of the units that arrive at the start of this period, counted from 1."""
+    return f"on_order_{period}"
+
+
+def read_stock(
+    source: Source, series: Indices, periods: int, fitted: Fitted, options: ReadOptions
+) -> dict[str, Floats]:
+    """The columns of stock that the table has and the fit did not use. `series` numbers its rows' series from 0."""
+    wanted = [*STOCK_COLUMNS, *map(due_column, range(1, periods + 1))]
     ids, used = fitted.schema.columns.series, {name for _, name in roles(fitted.schema.columns, offers=False)}
-    header = InputTable(source, [*ids, *STOCK_COLUMNS], options, fallback=fitted.reading)
-    if not (names := [name for name in STOCK_COLUMNS if header.has(name) and name not in used]):
+    header = InputTable(source, [*ids, *wanted], options, fallback=fitted.reading)
+    if not (names := [name for name in wanted if header.has(name) and name not in used]):
         return {}
     table = read_keyed(source, ids, [], names, options, fallback=fitted.reading)
     return {name: _by_series(to_numpy(table[name], np.nan), series, name, header.label) for name in names}
+
+
+def deliveries(stock: dict[str, Floats], index: int, periods: int, config: OrderingConfig) -> Floats:
+    """What one series gets at the start of each period of the lead time and of those to cover, its stock included.
+
+    With a holding cost orders are regular, so those without a date are shared among the days on which they can arrive.
+    """
+    due = np.array([stock[name][index] if (name := due_column(at + 1)) in stock else 0.0 for at in range(periods)])
+    on_hand, on_order = (stock[name][index] if name in stock else 0.0 for name in STOCK_COLUMNS)
+    cover = periods - config.lead_time
+    regular = config.holding_cost is not None and config.lead_time >= cover
+    days = np.arange(config.lead_time % cover, config.lead_time, cover) if regular else np.zeros(1, np.intp)
+    due[days] += on_order / len(days)
+    due[0] += on_hand
+    return due
 
 
 def _by_series(values: Floats, series: Indices, name: str, label: str) -> Floats:

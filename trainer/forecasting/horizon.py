@@ -30,10 +30,7 @@ def next_slots(schema: Schema, horizon: int) -> Indices:
         raise InputError(f"horizon must be a whole number of periods from 1 to {MAX_PERIODS:,}, not {horizon!r}.")
     if (calendar := schema.calendar) is None:
         raise InputError("horizon counts periods, and a run of offers has none. Give the offers in data.path.")
-    slots = calendar.length + np.arange(horizon, dtype=np.int32)
-    span = slots
-    while len(slots := span[calendar.is_open(span)][:horizon]) < horizon:
-        span = calendar.length + np.arange(2 * len(span), dtype=np.int32)
+    slots = calendar.open_slots(calendar.length, horizon)
     if left_out := int(slots[-1]) + 1 - calendar.length - horizon:
         log.info(f"horizon={horizon} leaves out {left_out:,} periods on weekdays or at hours that the fit never saw.")
     if calendar.days is not None and calendar.dates(slots[-1:])[0] > LAST_DATE:

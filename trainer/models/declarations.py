@@ -11,10 +11,12 @@ from trainer.errors import InputError
 from trainer.models import dynamics, options
 from trainer.models.likelihoods import LIKELIHOODS
 from trainer.models.model import Model, SharedEffect
+from trainer.models.stated_priors import with_elasticity_prior, with_priors
 from trainer.models.subjects import OFFERS, SALES, Subject
 from trainer.models.terms import price
 from trainer.models.terms.base import Spread, Term, common, pooled, unpooled
 from trainer.models.terms.covariates import covariate
+from trainer.models.terms.custom import custom_terms
 from trainer.models.terms.level import baseline, random_walk, trend
 from trainer.models.terms.seasons import season
 
@@ -71,11 +73,15 @@ def purchase(config: ModelConfig, schema: Schema) -> Model:
         raise InputError("model=purchase needs prices. Set data.columns.price.")
     if config.likelihood not in ("auto", "bernoulli"):
         raise InputError(f"model=purchase is Bernoulli. Remove model.likelihood={config.likelihood}.")
-    terms = (baseline(0.0, 5.0, pooled(1.0, 0)), price.linear_price(schema.typical_price), *_covariates(schema, 0))
+    if any(price.PRICE in text.split(":") for text in config.interactions or ()):
+        raise InputError("model=purchase has one sensitivity to price. Remove price from model.interactions.")
+    terms = (baseline(0.0, 5.0, pooled(1.0, 0)), price.linear_price(schema.typical_price))
+    others = (*_covariates(schema, 0), *custom_terms(schema, 0))
     notes = ("Customers cross the hierarchy, so products are pooled as one group.",) if schema.columns.hierarchy else ()
     budgets = SharedEffect("customer", Spread(1.0))
     crossed = tuple(schema.survey.crossed if schema.survey else ())
-    return Model(config, terms, (), LIKELIHOODS["bernoulli"], budgets, subject=OFFERS, notes=notes, crossed=crossed)
+    likelihood = LIKELIHOODS["bernoulli"]
+    return Model(config, (*terms, *others), (), likelihood, budgets, subject=OFFERS, notes=notes, crossed=crossed)
 
 
 @dataclass(frozen=True)
@@ -101,7 +107,8 @@ def declaration(config: ModelConfig) -> Declaration:
 
 
 def build_model(config: ModelConfig, schema: Schema) -> Model:
-    model = declaration(config).build(config, schema)
+    build = declaration(config).build
+    model = with_priors(build(with_elasticity_prior(config), schema), complete=schema.survey is not None)
     if len(model.columns) > MAX_COLUMNS:
         widest = max(model.terms, key=lambda term: len(term.columns))
         raise InputError(
@@ -127,7 +134,8 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
         config = options.fill_defaults(config, promotions=True)
     terms += _price_terms(config, schema)
     covariates, seasons = _covariates(schema, depth), options.season_terms(config, schema, depth)
-    terms += [*covariates, *options.interaction_terms(config, covariates, schema, depth), *seasons]
+    sides = [*covariates, *custom_terms(schema, depth)]
+    terms += [*sides, *options.interaction_terms(config, sides, schema, depth), *seasons]
     if schema.survey:
         contested = [term for term in covariates if term.name in schema.survey.contested]
         terms += price.rival_covariates(contested, _rival_spreads(config, depth))
@@ -163,6 +171,11 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
         notes += (
             f"Series with one {' and '.join(config.chain)} share their prices, so they are fitted as a chain: an "
             "elasticity is the response to a move in all its stores (model.chain).",
+        )
+    if any(term.price_slope for term in terms):
+        notes += (
+            "With price in model.interactions, elasticity is that with flags off and all else at its average. Prices "
+            "are chosen by coming_elasticity, which is under each series' own usual conditions.",
         )
     crossed = tuple(schema.survey.crossed if schema.survey else ())
     return Model(config, tuple(terms), levels, likelihood, effect, unit, SALES, notes, own, given_sale, crossed)

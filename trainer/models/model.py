@@ -94,6 +94,20 @@ class Model:
         """The columns that are 0 for a price that is chosen to last."""
         return np.array([term.of_pricing for term in self.terms for _ in term.columns])
 
+    @property
+    def with_price(self) -> Mask:
+        """The columns of interactions with price."""
+        return np.array([term.price_slope is not None for term in self.terms for _ in term.columns])
+
+    def price_slopes(self, inputs: Inputs) -> Floats:
+        """Row x column: what a lasting rise of 1 in log price adds to `x`. Times the coefficients, the elasticity."""
+        slopes = np.zeros((len(inputs.slot), len(self.columns)))
+        slopes[:, self.elasticity] = 1
+        slopes[:, self.with_price] = _side_by_side(
+            [term.price_slope(inputs) for term in self.terms if term.price_slope], len(slopes)
+        )
+        return slopes
+
     def span(self, name: str) -> slice | None:
         """The columns of the term with this name."""
         return next((span for term, span in zip(self.terms, self.spans, strict=True) if term.name == name), None)

@@ -162,6 +162,7 @@ class Observations:
         assert rows.log_price is not None
         design = self.model.design(rows.slot, self.model.row_columns(inputs))
         others = np.array([not name.startswith(CONTROL) for name in self.model.columns]) & self.model.shown
+        others &= ~self.model.with_price
         others[self.model.elasticity] = False
         log_units = np.log(rows.units / self.item + 0.5)
         return Priced(counts, rows.slot, rows.instruments, rows.log_price, log_units, design[:, others])

@@ -10,9 +10,9 @@ from trainer.errors import InputError
 from trainer.models.holiday_dates import check_region
 from trainer.models.likelihoods import LIKELIHOODS
 from trainer.models.likelihoods.base import Likelihood
-from trainer.models.terms import seasons
+from trainer.models.terms import price, seasons
 from trainer.models.terms.base import NO_SPREAD, Spread, Term
-from trainer.models.terms.covariates import interaction
+from trainer.models.terms.covariates import interaction, price_interaction
 from trainer.models.terms.holidays import holiday_terms
 
 OWN_TERMS = ("level", "shocks", "outliers")
@@ -85,16 +85,23 @@ def season_terms(config: ModelConfig, schema: Schema, depth: int) -> list[Term]:
     return [_season(name, schema, depth) for name in SEASONS if getattr(config, name)] + holiday_terms(schema, depth)
 
 
-def interaction_terms(config: ModelConfig, covariates: list[Term], schema: Schema, depth: int) -> list[Term]:
-    known = {term.name: term for term in covariates}
-    names = [*known, "weekday"]
+def interaction_terms(config: ModelConfig, sides: list[Term], schema: Schema, depth: int) -> list[Term]:
+    """`sides` are the covariates and the user's own terms. A covariate keeps its meaning if it is called price."""
+    known = {term.name: term for term in sides}
+    names = [*known, "weekday", *[price.PRICE] * schema.has_price]
     pairs = {f"{first}:{second}": (first, second) for first in names for second in names if first != second}
-    terms = []
+    terms: list[Term] = []
     for text in config.interactions or ():
         if text not in pairs:
             raise InputError(f"model.interactions has {text!r}. Write it as a:b, with two of: {', '.join(names)}.")
-        first, second = (known.get(name) or _season(name, schema, depth) for name in pairs[text])
-        terms.append(interaction(first, second, depth))
+        if any(set(pairs[term.name]) == set(pairs[text]) and price.PRICE in pairs[text] for term in terms):
+            raise InputError(f"model.interactions has {text!r} twice. Remove one.")
+        others = [name for name in pairs[text] if name in known or name != price.PRICE]
+        found = [known.get(name) or _season(name, schema, depth) for name in others]
+        if len(found) == 1:
+            terms.append(price_interaction(found[0], price_first=others[0] == pairs[text][1], depth=depth))
+        else:
+            terms.append(interaction(found[0], found[1], depth))
     return terms
 
 

@@ -19,6 +19,7 @@ from trainer.parallel import in_order
 from trainer.posterior import tables
 from trainer.posterior.attributes import attributes_table
 from trainer.posterior.averages import level_table
+from trainer.posterior.coming_elasticities import coming_elasticities
 from trainer.posterior.components import component_tables, wanted_by_default
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.markets import rivalry
@@ -126,10 +127,8 @@ class Exporter:
         """Some series' rows of each table that has rows by series."""
         observations, extra = self.observations, self.result.columns
         yield "coefficients", tables.coefficients_table(observations, records)
-        yield (
-            "series",
-            tables.series_table(observations, records, {name: extra[name][records["index"]] for name in extra}),
-        )
+        own = coming_elasticities(observations, records) | {name: extra[name][records["index"]] for name in extra}
+        yield "series", tables.series_table(observations, records, own)
         if self.writes_components():
             for table in component_tables(observations, self.result.shared.effects, records, paths):
                 yield "components", table

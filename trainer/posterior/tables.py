@@ -23,6 +23,7 @@ from trainer.posterior.storage.records import Flag
 ELASTICITY_COLUMNS = ("elasticity", "elasticity_sd", "elasticity_lower", "elasticity_upper")
 SERIES_COLUMNS = (*ELASTICITY_COLUMNS, "p_elastic", "prior_share", "n_obs", "price_min", "price_max", "flag")
 PROMO_COLUMNS = tuple(f"promo_{name}" for name in ELASTICITY_COLUMNS)
+COMING_COLUMNS = tuple(f"coming_{name}" for name in ELASTICITY_COLUMNS)
 UNCORRECTED = "elasticity_without_instruments"
 OFFER_COLUMNS = ("value", "value_lower", "value_upper", "conversion", "price_position")
 CUSTOMER_COLUMNS = ("budget_offset", "budget_offset_lower", "budget_offset_upper", "n_offers")
@@ -37,6 +38,7 @@ def check_names(observations: Observations) -> None:
     offers = observations.panel.customers is not None
     of_series: tuple[str, ...] = (*SERIES_COLUMNS, *OFFER_COLUMNS) if offers else SERIES_COLUMNS
     of_series += PROMO_COLUMNS * bool(observations.model.config.promotions) + (UNCORRECTED,) * bool(columns.instruments)
+    of_series += COMING_COLUMNS * bool(observations.model.with_price.any())
     of_terms = ["term", "mean", "sd"]
     if any(term.by_slot for term in observations.model.terms):
         of_terms += ["component", "lower", "upper"]

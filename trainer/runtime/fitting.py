@@ -12,6 +12,8 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from trainer.atomic import write_text
+from trainer.config import ReadOptions
+from trainer.data.formats.sources import Source
 from trainer.data.hierarchy import build_tree
 from trainer.data.ingest.read_panel import read_panel
 from trainer.data.panel import Panel
@@ -26,6 +28,7 @@ from trainer.models.pricing.break_search import find_breaks, rescaling_warnings
 from trainer.models.pricing.breaks import Breaks, restated
 from trainer.models.pricing.first_stage import fit_first_stage
 from trainer.models.pricing.survey import survey
+from trainer.models.terms.custom import with_custom_terms
 from trainer.parallel import using_threads
 from trainer.posterior.fitted import names_of
 from trainer.posterior.run import FORMAT_VERSION, Run, load, open_run
@@ -126,6 +129,12 @@ def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStac
 
         with cluster.together():
             check_size(observations, cluster.processes)
+    return prepared(observations, cluster)
+
+
+def prepared(observations: Observations, cluster: Cluster) -> Observations:
+    """With what each row's columns need to know of the other rows."""
+    panel = observations.panel
     if panel.schema.calendar is not None:
         observations = with_calendar_facts(observations, cluster)
     observations = with_other_prices(observations, cluster)
@@ -140,19 +149,27 @@ def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStac
 def observe(job: Job, panel: Panel, cluster: Cluster) -> Observations:
     """Declare the model for this panel."""
     with cluster.together():
-        panel = replace(panel, schema=with_holidays(panel.schema, job.model.holidays))
+        schema = with_holidays(panel.schema, job.model.holidays)
+        panel = replace(panel, schema=with_custom_terms(schema, job.model.terms))
         model = build_model(job.model, panel.schema)
     breaks = None
     if job.surveyed:
         panel, model, breaks = _surveyed(job, panel, model, cluster)
     with cluster.together():
-        observations = Observations(model, panel, build_tree(panel.series, list(model.levels)), breaks=breaks)
-        check_names(observations)
-        if job.experiments is not None:
-            tested = read_experiments(job.experiments, job.reading, model, panel, observations.tree)
-            evidence = Evidence.of(tested.series, observations.tree, panel.schema.columns.series)
-            observations = replace(observations, experiments=tested, evidence=evidence)
+        observations = observations_of(model, panel, breaks, job.experiments, job.reading)
     return observations
+
+
+def observations_of(
+    model: Model, panel: Panel, breaks: Breaks | None, experiments: Source | None, reading: ReadOptions
+) -> Observations:
+    observations = Observations(model, panel, build_tree(panel.series, list(model.levels)), breaks=breaks)
+    check_names(observations)
+    if experiments is None:
+        return observations
+    tested = read_experiments(experiments, reading, model, panel, observations.tree)
+    evidence = Evidence.of(tested.series, observations.tree, panel.schema.columns.series)
+    return replace(observations, experiments=tested, evidence=evidence)
 
 
 def _surveyed(job: Job, panel: Panel, model: Model, cluster: Cluster) -> tuple[Panel, Model, Breaks | None]:
@@ -205,6 +222,7 @@ def _manifest(job: Job, observations: Observations) -> dict[str, Any]:
             },
             "experiments": {"fingerprint": experiments},
             "model": asdict(observations.model.config),
+            "term": {term.name: asdict(term) for term in panel.schema.custom_terms},
             "inference": {"name": job.inference.name, "rank": job.inference.rank},
         },
     }

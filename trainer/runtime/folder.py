@@ -139,7 +139,7 @@ def _is_whole(summary: Path) -> bool:
 def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> Iterator[str]:
     """Keys that an earlier release did not record are no difference."""
     for key in sorted(old.keys() & new.keys()):
-        if isinstance(old[key], dict) and isinstance(new[key], dict):
+        if isinstance(old[key], dict) and isinstance(new[key], dict) and key != "priors":
             yield from _differences(old[key], new[key], f"{prefix}{key}.")
         elif old[key] != new[key] and key == "fingerprint":
             yield f"the {prefix.rstrip('.')} differ in their values"

@@ -94,7 +94,9 @@ def check_section(argument: str, given: object, section: type) -> None:
     if hasattr(section, "name"):
         wanted = f"a name such as {section.name!r}, or {wanted}"
     kind = "a class" if isinstance(given, type) else "a function" if callable(given) else type(given).__name__
-    advice = " Models are declared by their options and terms." if argument == "model" and callable(given) else ""
+    advice = (
+        " To add to a model, see trainer.Term and run.numpyro_model." if argument == "model" and callable(given) else ""
+    )
     raise InputError(f"{argument} takes {wanted}, not {kind}.{advice}")
 
 

@@ -125,6 +125,7 @@ def _read(fitted: Fitted, job: Job, budget: Budget, stack: contextlib.ExitStack)
         replace(job.reading, aggregate=aggregate),
         memory_bytes=budget.reading,
         cache_dir=budget.cache_dir,
+        before=job.before,
         like=fitted.schema,
         fallback=fitted.reading,
         continuing=True,

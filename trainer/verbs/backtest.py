@@ -5,12 +5,14 @@ import hashlib
 import json
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from trainer import config
+from trainer.array_types import Indices
 from trainer.atomic import write_text
 from trainer.data.calendar import Calendar
 from trainer.data.formats.sources import Source
@@ -18,18 +20,24 @@ from trainer.data.ingest.read_panel import read_panel
 from trainer.data.panel import Panel
 from trainer.data.schema import Schema
 from trainer.data.writing import TableWriter
+from trainer.decisions.orders import check_ordering
+from trainer.decisions.replay import History, Replay
 from trainer.errors import InputError
 from trainer.forecasting.backtests.holdout import HOLDOUT_COLUMNS, Holdout
 from trainer.forecasting.backtests.scores import Scores, usual_season
 from trainer.forecasting.forecaster import FORECAST_COLUMNS, Forecaster, check_names
+from trainer.forecasting.joint_draws import MAX_ROWS
 from trainer.models.declarations import declaration
 from trainer.posterior.run import FORMAT_VERSION, Run, load
 from trainer.runtime.fitting import run_job
 from trainer.runtime.folder import lock
-from trainer.runtime.job import Job
+from trainer.runtime.job import Job, check_section
 from trainer.runtime.machines.cluster import start
 from trainer.runtime.machines.memory import Budget, plan_memory
+from trainer.runtime.metrics import errors_only
+from trainer.updating.flow import run_update
 from trainer.verbs.checks import output_table
+from trainer.verbs.order_replay import REPLAY_COLUMNS, ModelPolicy, describe_replay, replay_results
 from trainer.verbs.trial_fits import check_own_summary, discard_fits
 
 log = logging.getLogger("trainer")
@@ -48,6 +56,7 @@ def backtest(
     model: str | config.ModelConfig | None = None,
     inference: str | config.InferenceConfig | None = None,
     backtest: config.BacktestConfig | None = None,
+    ordering: config.OrderingConfig | None = None,
     checkpoint: config.CheckpointConfig | None = None,
     cluster: config.ClusterConfig | None = None,
     metrics: config.MetricsConfig | None = None,
@@ -61,6 +70,7 @@ def backtest(
         data: The sales, as for `fit`.
         output_dir: Where the `backtest` table and `summary.json` go.
         backtest: The number of folds, and their length.
+        ordering: Also replay the orders that these settings would have placed, and write the `replay` table.
         columns: What the table's columns are called.
         reading: How to read files where that is ambiguous, and whether to add up transaction lines.
         model: A model's name, or a model with its options.
@@ -80,12 +90,14 @@ def backtest(
     sections |= {"columns": columns, "reading": reading, "experiments": experiments, "seed": seed}
     job = Job.of(data, output.path.parent, model, inference, **sections)
     folds = backtest or config.BacktestConfig()
-    _check(job, folds)
+    _check(job, folds, ordering)
+    replay_output = ordering and output_table(output_dir, "replay", export, [data, experiments])
     processes = start(job.cluster)
     budget = plan_memory(job.cluster, processes)
     with processes.together():
         panel = _read(job, budget)
-    panel.rows.close()
+    with contextlib.closing(panel.rows):
+        history = ordering and History.of(panel, from_lines=job.reading.aggregate is not None)
     calendar = panel.schema.calendar
     assert calendar is not None
     check_names([*job.columns.series, job.columns.time], (*FORECAST_COLUMNS, *HOLDOUT_COLUMNS))
@@ -93,29 +105,83 @@ def backtest(
     origins = calendar.length - horizon * np.arange(folds.folds, 0, -1)
     folds = replace(folds, horizon=horizon, season=folds.season or usual_season(calendar, origins[0]))
 
-    identity = (panel.fingerprint, job.columns, job.model, job.inference, job.settings()["experiments"])
-    name = hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
-    runs = {}
-    for fold, (origin, time) in enumerate(zip(origins.tolist(), calendar.times(origins).to_pylist(), strict=True)):
-        log.info(f"Fold {fold + 1} of {len(origins)}: fitting the periods before {time}, to forecast {horizon}.")
-        folder = job.output_dir / FITS / f"{name}-{origin}"
-        runs[origin] = run_job(
-            replace(job, output_dir=folder, before=time, export=config.ExportConfig(components=False))
-        )
+    replay = _replay(job, history, ordering, folds, origins[0]) if history and ordering else None
+    runs = _fit(job, panel, origins, horizon, replay.history.slots[replay.order_periods].tolist() if replay else [])
 
     summary = {}
     with processes.together():
         if processes.leads:
             with lock(job.output_dir):
-                summary = _score(job, folds, panel, runs, budget, output)
+                summary = _score(job, folds, panel, {at: runs[at] for at in origins.tolist()}, budget, output)
+                if replay and replay_output:
+                    policy = ModelPolicy(replay, panel.series, runs, partial(_read, job, budget), seed)
+                    summary["ordering"], table = replay_results(replay, policy, panel, origins)
+                    with replay_output:
+                        replay_output.write(table)
+                summary["status"] = "converged" if all(run.converged for run in runs.values()) else "not_converged"
                 write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
             discard_fits(runs.values(), job.output_dir / FITS, job.metrics, "folds")
             log.info(_describe(summary))
             log.info(f"Forecasts: {output.path}")
+            if replay_output:
+                log.info(f"{describe_replay(summary['ordering'])}\nOrders: {replay_output.path}")
     return processes.gather(summary)[0]
 
 
-def _check(job: Job, folds: config.BacktestConfig) -> None:
+def _fit(job: Job, panel: Panel, origins: Indices, horizon: int, order_slots: list[int]) -> dict[int, Run]:
+    """A run for each fold and each order, by the first slot that it has not seen."""
+    calendar, runs = panel.schema.calendar, dict[int, Run]()
+    assert calendar is not None
+    identity = (panel.fingerprint, job.columns, job.model, job.inference, job.settings()["experiments"])
+    name = hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
+    folds = origins.tolist()
+    for slot in sorted({*folds, *order_slots}):
+        time = calendar.times(np.array([slot]))[0].as_py()
+        folder = job.output_dir / FITS / f"{name}-{slot}"
+        earlier = replace(job, output_dir=folder, before=time, export=config.ExportConfig(components=False))
+        if slot in folds:
+            fold = f"Fold {folds.index(slot) + 1} of {len(folds)}"
+            log.info(f"{fold}: fitting the periods before {time}, to forecast {horizon}.")
+            runs[slot] = run_job(earlier)
+        else:
+            log.info(f"Order {order_slots.index(slot) + 1} of {len(order_slots)}, from the periods before {time}.")
+            runs[slot] = _updated(runs[max(runs)], earlier) if runs else run_job(earlier)
+    return runs
+
+
+def _updated(run: Run, job: Job) -> Run:
+    """As a weekly job would have it, or a fresh fit where `update` would refuse."""
+    try:
+        with errors_only():  # it would report the earlier and later rows of the table as dropped
+            return run_update(run, replace(job, columns=load(run).schema.columns))
+    except InputError:
+        return run_job(job)
+
+
+def _replay(
+    job: Job, history: History, ordering: config.OrderingConfig, folds: config.BacktestConfig, origin: int
+) -> Replay:
+    check_names([*job.columns.series, job.columns.time], REPLAY_COLUMNS)
+    start = int(np.searchsorted(history.slots, origin))
+    if start - ordering.lead_time < MIN_HISTORY:
+        raise InputError(
+            f"With ordering.lead_time={ordering.lead_time}, the first order would be placed with fewer than "
+            f"{MIN_HISTORY} periods to fit. Lower backtest.horizon or backtest.folds."
+        )
+    assert folds.season is not None
+    return Replay(history, ordering, start, folds.order_every, folds.season)
+
+
+def _check(job: Job, folds: config.BacktestConfig, ordering: config.OrderingConfig | None) -> None:
+    check_section("ordering", ordering, config.OrderingConfig)
+    if ordering is not None:
+        check_ordering(ordering)
+        if ordering.lead_time + folds.order_every > MAX_ROWS:
+            raise InputError(f"ordering.lead_time and backtest.order_every may add up to at most {MAX_ROWS:,}.")
+    elif folds.order_every != config.BacktestConfig.order_every:
+        raise InputError(
+            "backtest.order_every is for replaying orders. Set their costs, such as ordering.holding_cost."
+        )
     for key, value in vars(folds).items():
         if value is not None and value < 1:
             raise InputError(f"backtest.{key} must be at least 1, not {value}.")
@@ -166,7 +232,6 @@ def _score(
             by_fold[-1] |= scores.summary()
     return {
         "format_version": FORMAT_VERSION,
-        "status": "converged" if all(run.converged for run in runs.values()) else "not_converged",
         "model": job.model.name,
         "horizon": folds.horizon,
         "season": folds.season,

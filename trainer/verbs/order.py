@@ -1,6 +1,8 @@
 """The `order` verb."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,18 +11,21 @@ import pyarrow as pa
 
 from trainer import config
 from trainer.array_types import Floats, Indices
-from trainer.data.arrow import from_numpy, from_texts, take
+from trainer.data.arrow import from_numpy, from_texts, table_of, take
 from trainer.data.formats.sources import Source
 from trainer.data.ids import match
-from trainer.decisions.orders import Order, best_order, check_ordering, draws_needed
-from trainer.decisions.stock import read_stock
+from trainer.data.parsing.column_roles import time_columns
+from trainer.decisions.orders import Order, best_order, check_ordering, draws_needed, later_periods, leftover_costs
+from trainer.decisions.stock import deliveries, read_stock
 from trainer.errors import InputError
-from trainer.forecasting.forecaster import Asked, beside
+from trainer.forecasting.forecaster import Asked, Forecaster, beside
+from trainer.forecasting.horizon import Horizon
 from trainer.forecasting.joint_draws import MAX_ROWS, over_demand
 from trainer.forecasting.series_lookup import BASES
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run
 from trainer.runtime.machines.sharing import sharing_work
+from trainer.runtime.metrics import errors_only
 from trainer.verbs.checks import output_table
 from trainer.verbs.forecast_rows import ask, joined, refuse_repeats
 
@@ -46,7 +51,8 @@ def order(
     Args:
         run: A fit, or its folder.
         data: One row for each series and period, from now on, as for `predict`. Columns `on_hand` and `on_order` give
-            the series' stock. With `horizon` it has one row a series, with ids and stock and no time.
+            the series' stock, and `on_order_2` what is due at the start of the second period.
+            With `horizon` it has one row a series, with ids and stock and no time.
         output_dir: Where `orders.parquet` goes.
         horizon: Cover this many periods after the fit, the lead time included.
         ordering: The costs or the service level, the pack size and the lead time.
@@ -80,7 +86,7 @@ def order_table(
     cache_dir: Path | None = None,
 ) -> pa.Table:
     check_ordering(ordering)
-    if ordering.service_level is not None and ordering.shortage_cost != ordering.excess_cost:
+    if ordering.service_level is not None and ordering.shortage_cost != leftover_costs(ordering, 1)[0]:
         log.warning("ordering.service_level decides the quantities. The two costs serve only for expected_cost.")
     if isinstance(data, pa.RecordBatchReader):  # the stock is read apart from the rows
         data = data.read_all()
@@ -89,20 +95,19 @@ def order_table(
     names = fitted.schema.columns.series
     firsts, series = np.unique(match(rows.keys, rows.keys, names), return_inverse=True)
     _check_rows(rows, series, fitted)
-    _check_lead_time(ordering.lead_time, rows, series, fitted)
+    _check_timing(ordering, rows, series, fitted)
     rows.member[:] = rows.member[firsts][series]  # an unseen series stays in the group of its first row
     listed = series if horizon is None else np.arange(len(firsts))
-    stock = {} if data is None else read_stock(data, listed, fitted, reading or config.ReadOptions())
+    sizes, options = np.bincount(series), reading or config.ReadOptions()
+    stock = {} if data is None else read_stock(data, listed, sizes.max(), fitted, options)
     if ordering.lead_time and not stock:
         log.warning("There is no column on_hand or on_order, so nothing is in stock until the order arrives.")
 
-    orders, held = np.empty((len(firsts), len(Order._fields))), sum(stock.values(), np.zeros(len(firsts)))
-
-    def best(index: int, demand: Floats) -> Order:
-        return best_order(demand, ordering, held[index])
-
-    for index, found in over_demand(best, forecaster, rows, series, partial(draws_needed, ordering), seed):
-        orders[index] = found
+    if ordering.holding_cost is not None:
+        log.info(f"An order lasts up to {sizes.max() - ordering.lead_time} period(s), until the next one arrives.")
+    orders = best_orders(
+        forecaster, rows, series, lambda at: deliveries(stock, at, sizes[at], ordering), ordering, seed
+    )
     results = dict(zip(Order._fields, map(from_numpy, orders.T), strict=True))
     shortage = {"lead_time_shortage": results.pop("lead_time_shortage")}
     results["basis"] = take(from_texts(BASES), forecaster.lookup.basis(rows.member[firsts]))
@@ -110,9 +115,54 @@ def order_table(
     return fitted.with_label(beside(rows.keys.take(from_numpy(firsts)).select(names), results))
 
 
-def _check_lead_time(lead_time: int, rows: Asked, series: Indices, fitted: Fitted) -> None:
-    if lead_time and fitted.schema.calendar is None:
-        raise InputError("ordering.lead_time counts periods, and a run of offers has none. Leave it out.")
+def best_orders(
+    forecaster: Forecaster,
+    rows: Asked,
+    series: Indices,
+    due: Callable[[int], Floats],
+    ordering: config.OrderingConfig,
+    seed: int,
+) -> Floats:
+    """Series x field of `Order`. `series` numbers the rows' series from 0, and `due` gives each one's deliveries."""
+    later = np.array([later_periods(ordering, size - ordering.lead_time) for size in np.bincount(series)])
+    if later.any():
+        rows, series = _with_later_rows(forecaster, rows, series, later)
+    orders = np.empty((len(later), len(Order._fields)))
+
+    def best(index: int, demand: Floats) -> Order:
+        return best_order(demand, ordering, due(index), later[index])
+
+    for index, found in over_demand(best, forecaster, rows, series, partial(draws_needed, ordering), seed):
+        orders[index] = found
+    return orders
+
+
+def _with_later_rows(forecaster: Forecaster, rows: Asked, series: Indices, later: Indices) -> tuple[Asked, Indices]:
+    """Continue each series for so many periods, with what `horizon` assumes of prices and covariates."""
+    schema, parts, owners = forecaster.fitted.schema, [rows], [series]
+    assert schema.calendar is not None
+    firsts = np.unique(series, return_index=True)[1]
+    last = np.lexsort((rows.slot, series))[np.cumsum(np.bincount(series)) - 1]
+    times = {schema.columns.time, *time_columns(schema.columns.time)}
+    keys = rows.keys.select([name for name in rows.keys.column_names if name not in times])
+    for end, count in np.unique(np.column_stack([rows.slot[last] + 1, later])[later > 0], axis=0).tolist():
+        alike = np.flatnonzero((rows.slot[last] + 1 == end) & (later == count))
+        slots = schema.calendar.open_slots(end, count)
+        own = keys.take(from_numpy(firsts[alike])) if keys.num_columns else table_of({}, len(alike))
+        horizon = Horizon(forecaster.lookup, own, slots)
+        with errors_only():  # its warnings would be about rows that the user did not ask for
+            more = joined(list(forecaster.encode(horizon.requests)))
+        source = np.repeat(firsts[alike], count)
+        parts.append(replace(more, keys=rows.keys.take(from_numpy(source)), member=rows.member[source]))
+        owners.append(series[source])
+    return joined(parts), np.concatenate(owners)
+
+
+def _check_timing(ordering: config.OrderingConfig, rows: Asked, series: Indices, fitted: Fitted) -> None:
+    lead_time = ordering.lead_time
+    for key in ("lead_time", "holding_cost"):
+        if getattr(ordering, key) and fitted.schema.calendar is None:
+            raise InputError(f"ordering.{key} counts periods, and a run of offers has none. Leave it out.")
     if (sizes := np.bincount(series)).min() <= lead_time:
         raise InputError(
             f"{rows.place(int((series == sizes.argmin()).argmax()))}: with ordering.lead_time={lead_time}, the order "

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from trainer.reporting.overview import Overview
+    from trainer.runtime.run_program import RunProgram
 
 Section = TypeVar(
     "Section", config.PricingConfig, config.OrderingConfig, config.PriceTestConfig, config.PromotionsConfig
@@ -244,6 +245,23 @@ class Run(stored.Run):
 
         sections: dict[str, Any] = {"columns": columns, "reading": reading, "cluster": cluster, "export": export}
         return update(self, data, output_dir=output_dir, seed=seed, **sections)
+
+    def numpyro_model(
+        self, sales: Source, *, experiments: Source | None = None, reading: config.ReadOptions | None = None
+    ) -> "RunProgram":
+        """The run's model on these rows, as a NumPyro program that takes no arguments. It has the priors, not the fit.
+
+        Its attributes `series` and `columns` name the axes of the site `coefficients`.
+
+        Args:
+            sales: Rows with the fit's columns: those that were fitted, some of them, or later ones.
+            experiments: A table of elasticities measured in price tests, as for `fit`.
+            reading: How to read files, where that is ambiguous.
+        """
+        from trainer.runtime.run_program import run_program
+
+        program = run_program(stored.load(self), sales, reading or config.ReadOptions(), experiments)
+        return replace(program, series=self._frame(program.series, sales))
 
     def plot(self, name: str | None = None, **options: Any) -> "Figure":
         """One of the report's plots, as a Matplotlib figure.

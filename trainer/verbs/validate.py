@@ -24,6 +24,7 @@ from trainer.errors import InputError
 from trainer.forecasting.forecaster import check_names
 from trainer.models.declarations import build_model, declaration
 from trainer.models.pricing.survey import shared_prices, survey
+from trainer.models.terms.custom import with_custom_terms
 from trainer.posterior.run import FORMAT_VERSION, Run
 from trainer.posterior.tables import ELASTICITY_COLUMNS, build
 from trainer.runtime.fitting import run_job
@@ -148,7 +149,7 @@ def _ids(panel: Panel) -> list[str]:
 
 def _resolved(job: Job, panel: Panel) -> config.ModelConfig:
     """The options that a fit of the real sales would settle on."""
-    model = build_model(job.model, replace(panel.schema, has_price=True))
+    model = build_model(job.model, with_custom_terms(replace(panel.schema, has_price=True), job.model.terms))
     return survey(model, panel, False, lambda own: own)[0] if panel.schema.has_price else model.config
 
 

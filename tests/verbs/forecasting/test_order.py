@@ -92,3 +92,15 @@ def test_stock_is_taken_off_the_order_whether_rows_or_a_horizon_give_the_periods
 def test_senseless_stock_or_timing_is_named(shops, tmp_path, change, options, message):
     with pytest.raises(trainer.InputError, match=message):
         trainer.order(shops.run, shops.future[:2].assign(**change), output_dir=tmp_path, **options)
+
+
+def test_stock_that_carries_over_is_ordered_alike_from_rows_or_a_horizon(shops, tmp_path):
+    rows = shops.future.query("day < 93 and 3 <= product < 20").assign(promo=False, on_hand=3, on_order_2=3)
+    kept = trainer.OrderingConfig(pack_size=0.1, lead_time=2, holding_cost=0.2)
+    found = order(shops, rows, tmp_path, kept)
+    newsvendor = order(shops, rows, tmp_path, trainer.OrderingConfig(1, 0.2, 0.1, 2))
+    assert found.quantity.sum() < 0.99 * newsvendor.quantity.sum()
+    np.testing.assert_allclose(found.expected_demand, newsvendor.expected_demand, rtol=0.02)
+    shelves = rows[["product", "on_hand", "on_order_2"]].drop_duplicates()
+    listed = pd.read_parquet(trainer.order(shops.run, shelves, output_dir=tmp_path, horizon=3, ordering=kept))
+    pd.testing.assert_frame_equal(listed, found, check_dtype=False)

@@ -58,6 +58,8 @@ class Term:
     distance_of: str | None = None  # its column is that term's, less the mean of the row's group and period
     of_rivals: bool = False  # its column is a mean over the other series of the row's market
     part_of: str | None = None  # the term under which components and drivers show it
+    # Its columns are these times the centred log price, so that its coefficients change the elasticity.
+    price_slope: Callable[[Inputs], Floats] | None = None
 
 
 def pooled(median: float, depth: int) -> tuple[Spread, ...]:

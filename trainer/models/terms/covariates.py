@@ -1,9 +1,13 @@
 """Terms in the user's own columns, and products of two terms."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from trainer.array_types import Floats
 from trainer.data.schema import Covariate
+from trainer.models.terms import price
 from trainer.models.terms.base import Inputs, Term, centring, pooled
 
 
@@ -51,6 +55,13 @@ def interaction(first: Term, second: Term, depth: int) -> Term:
         by_row=columns,
         to_user=np.kron(first.to_user, second.to_user),
     )
+
+
+def price_interaction(other: Term, price_first: bool, depth: int) -> Term:
+    """What each column of a term adds to the elasticity."""
+    log_price = replace(price.elasticity(0.0, 0.0, ()), name=price.PRICE, columns=(price.PRICE,), to_user=np.eye(1))
+    product = interaction(log_price, other, depth) if price_first else interaction(other, log_price, depth)
+    return replace(product, sd=1.0, spreads=pooled(price.GAP_SPREAD, depth), price_slope=partial(_evaluate, other))
 
 
 def _evaluate(term: Term, inputs: Inputs) -> Floats:

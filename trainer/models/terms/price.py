@@ -17,11 +17,13 @@ PROMOTION, DIP, CONTROL = "promotion_gap", "promotion_dip", "price_control"
 CROSS_GAP, DRIFT, BIAS = "cross_promotion_gap", "elasticity_drift", "history_bias"
 STEP, BREAK = "price_step", "price_break"
 RIVALS_PRICES = (CROSS_ELASTICITY, CROSS_GAP, "cross_promotion_dip")  # in the order of `rivals.own_values`
+NAMES = (ELASTICITY, PRICE, PROMOTION, DIP, CONTROL, DRIFT, BIAS, STEP, BREAK, *RIVALS_PRICES)
 
 BREAK_SD = 1.5  # a new pack gives -1, a new currency 0, and a clearance anything
 MOST_DRIFT = 0.4  # more, and one surprising experiment would cut all other series loose from their history
 YEARS_AHEAD = 0.25  # an elasticity is that of the middle of the next half year
 YEARLY_DRIFT, USUAL_BIAS = 0.1, 0.1  # prior medians of their spreads
+GAP_SPREAD = 0.25  # that of what a cut or a covariate adds to the elasticity
 
 
 def elasticity(mean: float, sd: float, spreads: tuple[Spread, ...]) -> Term:
@@ -70,13 +72,9 @@ def history_bias(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
 
 def jumps(spreads: tuple[Spread, ...]) -> list[Term]:
     """How far a series' level jumps with a large step in its price, over that step; see `pricing.breaks`."""
-
-    def columns(part: int) -> Callable[[Inputs], Floats]:
-        return lambda inputs: np.zeros((len(inputs.slot), 1)) if inputs.jumps is None else inputs.jumps[:, [part]]
-
     priors = {STEP: _like(spreads, USUAL_BIAS), BREAK: unpooled(Spread(BREAK_SD, learned=False), len(spreads) - 1)}
     return [
-        _beside_elasticity(Term(name, (name,), 0.0, 0.0, priors[name], by_row=columns(part)))
+        _beside_elasticity(Term(name, (name,), 0.0, 0.0, priors[name], by_row=_column_of("jumps", part)))
         for part, name in enumerate(priors)
     ]
 
@@ -112,10 +110,18 @@ def rival_covariates(terms: list[Term], spreads: tuple[Spread, ...]) -> list[Ter
 
 
 def _of_rivals(name: str, at: int, spreads: tuple[Spread, ...]) -> Term:
-    def columns(inputs: Inputs) -> Floats:
-        return np.zeros((len(inputs.slot), 1)) if inputs.rivals is None else inputs.rivals[:, [at]]
+    return Term(name, (name,), 0.0, 1.0, spreads, by_row=_column_of("rivals", at), of_rivals=True)
 
-    return Term(name, (name,), 0.0, 1.0, spreads, by_row=columns, of_rivals=True)
+
+def _column_of(name: str, at: int) -> Callable[[Inputs], Floats]:
+    """One column of an optional field of `Inputs`, or zeros without the field. A tuple holds its columns apart."""
+
+    def column(inputs: Inputs) -> Floats:
+        if (given := getattr(inputs, name)) is None:
+            return np.zeros((len(inputs.slot), 1))
+        return (given if isinstance(given, tuple) else given.T)[at][:, None]
+
+    return column
 
 
 def local(term: Term, depth: int) -> Term:
@@ -144,27 +150,22 @@ def local_name(name: str) -> str:
 
 def promotion(depth: int) -> list[Term]:
     """What a cut adds to the elasticity while it lasts, and the dip that follows it."""
-
-    def columns(part: int) -> Callable[[Inputs], Floats]:
-        return lambda inputs: np.zeros((len(inputs.slot), 1)) if inputs.cuts is None else inputs.cuts[part][:, None]
-
     return [
-        Term(name, (name,), 0.0, 1.0, pooled(0.25, depth), by_row=columns(part), of_pricing=True)
+        Term(name, (name,), 0.0, 1.0, pooled(GAP_SPREAD, depth), by_row=_column_of("cuts", part), of_pricing=True)
         for part, name in enumerate((PROMOTION, DIP))
     ]
 
 
 def control(depth: int) -> list[Term]:
     """The part of the price that the instruments leave unexplained, and the first stage's errors; see `first_stage`."""
-
-    def columns(part: int) -> Callable[[Inputs], Floats]:
-        return lambda inputs: np.zeros((len(inputs.slot), 1)) if inputs.controls is None else inputs.controls[:, [part]]
-
     errors = {"shared": (1.0, common(depth)), "own": (0.0, unpooled(Spread(1.0, learned=False), depth))}
-    terms = [Term(CONTROL, (CONTROL,), 0.0, 1.0, pooled(0.05, depth), by_row=columns(0), of_pricing=True)]
+    terms = [
+        Term(CONTROL, (CONTROL,), 0.0, 1.0, pooled(0.05, depth), by_row=_column_of("controls", 0), of_pricing=True)
+    ]
     for part, (whose, (sd, spreads)) in enumerate(errors.items(), 1):
         name = f"{CONTROL}_{whose}_error"
-        terms.append(Term(name, (name,), 0.0, sd, spreads, by_row=columns(part), hidden=True, of_pricing=True))
+        column = _column_of("controls", part)
+        terms.append(Term(name, (name,), 0.0, sd, spreads, by_row=column, hidden=True, of_pricing=True))
     return terms
 
 

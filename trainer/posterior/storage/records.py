@@ -201,7 +201,8 @@ class Recorder:
         column, by_row = self.observations.model.elasticity, np.arange(len(variances)) <= self.observations.row_width
         others = (variances > 0) & (np.arange(len(variances)) != column)
         others[0] = True
-        prior_precision = np.where(by_row & ~self.observations.model.of_pricing, 1e-9, 1 / np.maximum(variances, 1e-12))
+        of_price = self.observations.model.of_pricing | self.observations.model.with_price
+        prior_precision = np.where(by_row & ~of_price, 1e-9, 1 / np.maximum(variances, 1e-12))
         left = []
         for fitted in (others, others & by_row):
             block, link = information[:, fitted][:, :, fitted], information[:, fitted, column]

@@ -48,7 +48,8 @@ def demand_curves(fitted: Fitted, series: Indices, price: Floats, horizon: int |
         offers = fitted.records(series, ["n_obs"])["n_obs"]
         return OfferCurves(fitted.shared, read_offer_curves(fitted.folder)[series], offers, fitted.schema.typical_price)
     slots = next_slots(fitted.schema, horizon or recent_periods(fitted.schema.calendar.days))
-    return ElasticCurves(fitted, series, price, *coming_demand(fitted, series, price, slots))
+    moments, slopes = np.split(coming_demand(fitted, series, price, slots), [5])
+    return ElasticCurves(fitted, series, price, slopes.T, *moments)
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class ElasticCurves:
     fitted: Fitted
     series: Indices
     current: Floats
+    price_slopes: Floats  # of the interactions with price, which `elasticity` includes
     level: Floats
     level_variance: Floats
     elasticity: Floats
@@ -91,7 +93,8 @@ class ElasticCurves:
 
     def _joint_deviations(self, rows: Indices, variance: Floats, seed: int) -> tuple[Floats, Floats]:
         series, sampler = self.series[rows], Sampler(self.fitted, DRAWS, seed, antithetic=True)
-        loading = self.fitted.records(series, ["loading"])["loading"][:, self.fitted.model.elasticity, None]
+        weights = self.fitted.model.elasticity_weights(self.price_slopes[rows])
+        loading = weights[:, None] @ self.fitted.records(series, ["loading"])["loading"]
         moved = sampler.coefficient_errors(series, self.fitted.tree.group[series], variance[..., None], loading)
         return moved[:, 0], sampler.normals("level", series, 1)[:, 0]
 

@@ -18,19 +18,24 @@ from trainer.posterior.intervals import median_and_interval
 def coming_demand(fitted: Fitted, series: Indices, price: Floats, slots: Indices) -> Floats:
     """The Gaussian of its log and of the elasticity: the mean and variance of each, and their covariance.
 
-    Its expectation is the mean of what `predict` gives for those periods.
+    Its expectation is the mean of what `predict` gives for those periods. After those five come the periods'
+    `Model.price_slopes`, averaged by their demand.
     """
     forecaster = Forecaster(fitted)
     horizon = _at_prices(forecaster, series, np.log(price), slots)
 
     def of_batch(rows: Asked) -> Floats:
-        level = np.log(forecaster.mean(rows).reshape(-1, len(slots)).mean(axis=1) + 1e-300)
+        units = forecaster.mean(rows).reshape(-1, len(slots)) + 1e-300
+        level, shares = np.log(units.mean(axis=1)), units / units.sum(axis=1, keepdims=True)
+        slopes = np.einsum("st,stc->sc", shares, rows.price_slopes.reshape(*units.shape, rows.price_slopes.shape[1]))
         moments, listed = np.empty((4, len(level))), np.arange(len(rows.slot)) // len(slots)
         for tile in forecaster.predictor.tiles((rows.member << 32) + listed):
-            moments[:, listed[tile[:, 0]]] = _moments(forecaster, forecaster.log_demand(rows, tile), slots)
-        return np.vstack([level - moments[0] / 2, moments])
+            own = listed[tile[:, 0]]
+            moments[:, own] = _moments(forecaster, forecaster.log_demand(rows, tile), slots, slopes[own])
+        return np.vstack([level - moments[0] / 2, moments, slopes.T])
 
-    return np.hstack([np.zeros((5, 0)), *shared_map(of_batch, forecaster.encode(horizon.requests))])
+    none = np.zeros((5 + fitted.model.with_price.sum(), 0))
+    return np.hstack([none, *shared_map(of_batch, forecaster.encode(horizon.requests))])
 
 
 def demand_curve(forecaster: Forecaster, series: int, log_prices: Floats) -> tuple[Floats, Floats, Floats]:
@@ -53,9 +58,9 @@ def _at_prices(forecaster: Forecaster, series: Indices, log_prices: Floats, slot
     return Horizon(forecaster.lookup, keys, slots, log_prices.astype(np.float32))
 
 
-def _moments(forecaster: Forecaster, found: LogDemand, slots: Indices) -> Floats:
+def _moments(forecaster: Forecaster, found: LogDemand, slots: Indices, price_slopes: Floats) -> Floats:
     """The variance of eta's mean over the slots, the elasticity's mean and variance, and the covariance of the two."""
-    own, column, effects = found.own, forecaster.fitted.model.elasticity, forecaster.predictor.effects
+    own, model, effects = found.own, forecaster.fitted.model, forecaster.predictor.effects
     design, factor = found.design.mean(axis=1), found.effect.factor.mean(axis=1)
     with_level = np.einsum("sc,scd->sd", design, own.covariance)
     with_effect = np.einsum("scf,sf->sc", own.loading, factor)
@@ -64,5 +69,7 @@ def _moments(forecaster: Forecaster, found: LogDemand, slots: Indices) -> Floats
     if effects is not None:
         within = effects.error_covariances(slots)[0]
         variance += found.effect.variance.mean(axis=1) * within.mean() / np.diag(within).mean()
-    elasticity = own.mean[:, column], own.covariance[:, column, column]
-    return np.stack([np.clip(variance, 0, MAX_VARIANCE), *elasticity, (with_level + with_effect)[:, column]])
+    weights = np.pad(model.elasticity_weights(price_slopes), ((0, 0), (0, len(model.dynamics.states))))
+    with_elasticity = np.einsum("sc,scd->sd", weights, own.covariance)
+    elasticity = ((weights * each).sum(axis=1) for each in (own.mean, with_elasticity, with_level + with_effect))
+    return np.stack([np.clip(variance, 0, MAX_VARIANCE), *elasticity])

@@ -51,6 +51,7 @@ class Asked:
     scale_sd: Floats
     place: Callable[[int], str]  # the file and row of a position, for messages
     market: Records  # what the prices of its market add; see `market_response`
+    price_slopes: Floats  # see `Model.price_slopes`
     price: Floats
     cost: Floats  # NaN where it is not given
 
@@ -99,6 +100,7 @@ class Forecaster:
             if chains is not None:
                 measured = columns[:, model.distances[1]]
                 model.fill_distances(columns, chains.means(member, self._group(member), requests.slot, measured))
+            slopes = model.price_slopes(inputs)
             yield Asked(
                 keys=requests.keys,
                 member=member,
@@ -108,9 +110,10 @@ class Forecaster:
                 scales=facts["scale_mean"],
                 scale_sd=facts["scale_sd"],
                 place=requests.place,
-                market=market.at(member, self.lookup.group(member), requests.slot, columns)
+                market=market.at(member, self.lookup.group(member), requests.slot, columns, slopes)
                 if market
                 else no_response(len(member)),
+                price_slopes=slopes,
                 price=facts["last_price"] if requests.log_price is None else np.exp(requests.log_price, dtype=float),
                 cost=np.full(len(member), np.nan) if requests.cost is None else requests.cost,
             )
@@ -219,17 +222,22 @@ class Forecaster:
             market = np.zeros_like(member) if fitted.rivals is None else self._market(requests.keys, member)
             counted, columns = (member < self.lookup.with_data) & (market >= 0), model.row_columns(inputs)
             prices = own_values(inputs, fitted.schema)
-            values = (prices, model.lasting_prices(columns)[1][:, 0], columns[:, model.distances[1]])
+            values = (
+                prices,
+                model.lasting_prices(columns)[1][:, 0],
+                columns[:, model.distances[1]],
+                model.price_slopes(inputs),
+            )
             parts.append([field[counted] for field in (member, market, requests.slot, *values)])
         if not parts:
             return None, None, None
-        member, market, slot, prices, lasting, measured = map(np.concatenate, zip(*parts, strict=True))
+        member, market, slot, prices, lasting, measured, slopes = map(np.concatenate, zip(*parts, strict=True))
         return (
             AskedPrices.of(self._markets, member, market, slot, prices) if fitted.rivals else None,
             AskedChains(fitted, *Sums.of_means(member, self._group(member), slot, measured))
             if model.config.chain
             else None,
-            MarketResponse.of(fitted, member, slot, lasting) if competes else None,
+            MarketResponse.of(fitted, member, slot, lasting, slopes) if competes else None,
         )
 
     def _group(self, member: Indices) -> Indices:

@@ -14,7 +14,7 @@ import numpy as np
 from trainer.array_types import Floats, Indices, Records
 from trainer.forecasting.rival_prices import Sums
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.markets.rivalry import Rivalry
+from trainer.posterior.markets.rivalry import WEAKEST_RESPONSE, Rivalry, bent
 
 RESPONSE = np.dtype(
     [
@@ -41,16 +41,17 @@ class MarketResponse:
     by_market: Sums
 
     @classmethod
-    def of(cls, fitted: Fitted, member: Indices, slot: Indices, centred: Floats) -> Self:
+    def of(cls, fitted: Fitted, member: Indices, slot: Indices, centred: Floats, price_slopes: Floats) -> Self:
         """From the centred regular prices of all rows asked about."""
         rivalry = fitted.rivalry
         assert rivalry is not None
         known = member < len(rivalry.market)
         series, slot = member[known], slot[known]
-        weighted = _weighted(rivalry, series, centred[known])
+        added = _interactions(fitted, series, slot, centred[known], price_slopes[known])[0]
+        weighted = _weighted(rivalry, series, centred[known], added)
         return cls(fitted, rivalry, *Sums.of_means(series, rivalry.market[series], slot, weighted))
 
-    def at(self, member: Indices, group: Indices, slot: Indices, row_columns: Floats) -> Records:
+    def at(self, member: Indices, group: Indices, slot: Indices, row_columns: Floats, price_slopes: Floats) -> Records:
         """`RESPONSE` in some rows. A series that was not fitted feels its market's prices, and does not move them."""
         rivalry, calendar, known = self.rivalry, self.fitted.schema.calendar, member < len(self.rivalry.market)
         assert calendar is not None
@@ -58,17 +59,22 @@ class MarketResponse:
         outside, recorded = (slot < 0) | (slot >= calendar.length), (slot >= 0) & (slot < rivalry.periods)
         counted = (market >= 0) & rivalry.competes[market] & (outside | recorded)
         response = no_response(len(member))
-        response[counted] = self._response(member[counted], market[counted], slot[counted], row_columns[counted])
+        response[counted] = self._response(
+            *(each[counted] for each in (member, market, slot, row_columns, price_slopes))
+        )
         return response
 
-    def _response(self, member: Indices, market: Indices, slot: Indices, row_columns: Floats) -> Records:
+    def _response(
+        self, member: Indices, market: Indices, slot: Indices, row_columns: Floats, price_slopes: Floats
+    ) -> Records:
         rivalry, response = self.rivalry, np.zeros(len(member), RESPONSE)
         known, recorded = member < len(rivalry.market), (slot >= 0) & (slot < rivalry.periods)
         series, (columns, prices) = member[known], self.fitted.model.lasting_prices(row_columns[known])
+        added, added_line = _interactions(self.fitted, series, slot[known], prices[:, 0], price_slopes[known])
 
         # Several rows of a series in one period are alternatives. Its rivals see their mean.
         asked, (own, count) = self.by_market.at(market, slot)[0], self.by_series.at(series, slot[known])
-        asked[known] += _weighted(rivalry, series, prices[:, 0]) - own / np.maximum(count, 1)[:, None]
+        asked[known] += _weighted(rivalry, series, prices[:, 0], added) - own / np.maximum(count, 1)[:, None]
         appeal, share, at_recent_price, bending = asked.T
         # A rival without a row stands at its recent price or, in a fitted period, does as its market did.
         others, before = self._recent[market] - at_recent_price, rivalry.usual_growth[market].astype(np.float64)
@@ -85,7 +91,7 @@ class MarketResponse:
         response["rivals"] = -rivalry.diversions[market] * (growth - rivalry.usual_growth[market]) - usual_held
         of_rivals = np.isin(columns, self.fitted.model.rival_columns)
         response["rivals"][known] -= line @ of_rivals
-        response["own"][known] = rivalry.log_appeal(series, prices[:, 0]) - line @ ~of_rivals
+        response["own"][known] = rivalry.log_appeal(series, prices[:, 0]) + added - line @ ~of_rivals - added_line
         response["period"], response["market"] = usual_held - held, market
         slopes = np.zeros((len(member), 2))
         slopes[known] = rivalry.appeal_slopes(series, prices[:, 0])
@@ -111,8 +117,27 @@ class MarketResponse:
         return np.bincount(rivalry.market, rivalry.shares * rivalry.recent_appeal).astype(np.float64)
 
 
-def _weighted(rivalry: Rivalry, series: Indices, price: Floats) -> Floats:
+def _interactions(
+    fitted: Fitted, series: Indices, slot: Indices, price: Floats, price_slopes: Floats
+) -> tuple[Floats, Floats]:
+    """What interactions with price add to log appeal, and the part of their fitted line that this replaces.
+
+    Both count from the series' recent price or, in a fitted period, from its market's price index.
+    """
+    rivalry = fitted.rivalry
+    assert rivalry is not None
+    added, start = fitted.added_elasticity(series, price_slopes), rivalry.recent_price[series]
+    if rivalry.growth is not None:
+        recorded = (slot >= 0) & (slot < rivalry.periods)
+        market = rivalry.market[series[recorded]]
+        start[recorded] = rivalry.growth[market, slot[recorded]] / np.minimum(
+            rivalry.mean_relative[market], WEAKEST_RESPONSE
+        )
+    return added * (bent(price, rivalry.bend) - bent(start, rivalry.bend)), added * (price - start)
+
+
+def _weighted(rivalry: Rivalry, series: Indices, price: Floats, added: Floats) -> Floats:
     """Each row's share times its appeal, times 1, times its appeal at its recent price, and times its bend's slope."""
-    appeal, bending = np.exp(rivalry.log_appeal(series, price)), rivalry.appeal_slopes(series, price)[:, 1]
+    appeal, bending = np.exp(rivalry.log_appeal(series, price) + added), rivalry.appeal_slopes(series, price)[:, 1]
     values = appeal, np.ones(len(series)), rivalry.recent_appeal[series], bending
     return rivalry.shares[series, None] * np.column_stack(values)

@@ -100,13 +100,14 @@ class Model:
         return np.array([term.price_slope is not None for term in self.terms for _ in term.columns])
 
     def price_slopes(self, inputs: Inputs) -> Floats:
-        """Row x column: what a lasting rise of 1 in log price adds to `x`. Times the coefficients, the elasticity."""
-        slopes = np.zeros((len(inputs.slot), len(self.columns)))
-        slopes[:, self.elasticity] = 1
-        slopes[:, self.with_price] = _side_by_side(
-            [term.price_slope(inputs) for term in self.terms if term.price_slope], len(slopes)
-        )
-        return slopes
+        """What a rise of 1 in log price adds to each column of the interactions with price."""
+        return _side_by_side([term.price_slope(inputs) for term in self.terms if term.price_slope], len(inputs.slot))
+
+    def elasticity_weights(self, price_slopes: Floats) -> Floats:
+        """Row x column: the weights with which the coefficients sum to the lasting elasticity in those rows."""
+        weights = np.zeros((len(price_slopes), len(self.columns)))
+        weights[:, self.elasticity], weights[:, self.with_price] = 1, price_slopes
+        return weights
 
     def span(self, name: str) -> slice | None:
         """The columns of the term with this name."""

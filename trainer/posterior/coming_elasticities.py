@@ -17,14 +17,12 @@ def coming_elasticities(observations: Observations, records: Records) -> dict[st
     if not model.with_price.any() or schema.calendar is None:
         return {}
     slots = schema.calendar.open_slots(schema.calendar.length, recent_periods(schema.calendar.days))
-    contrast = np.zeros(records["mean"].shape)
+    slopes, zeros = np.zeros((len(records), model.with_price.sum())), np.zeros(len(records))
     if len(records):
-        covariates, zeros = (
-            recent_values(observations.read(records["index"]), schema)["covariates"],
-            np.zeros(len(records)),
-        )
+        covariates = recent_values(observations.read(records["index"]), schema)["covariates"]
         for slot in slots:
-            contrast += model.price_slopes(Inputs(np.full(len(records), slot), zeros, zeros, covariates)) / len(slots)
+            slopes += model.price_slopes(Inputs(np.full(len(records), slot), zeros, zeros, covariates)) / len(slots)
+    contrast = model.elasticity_weights(slopes)
     variance = np.einsum("sc,scd,sd->s", contrast, records["covariance"], contrast)
     estimate = summarise((contrast * records["mean"]).sum(axis=1), variance, negative=False)
     return dict(zip(COMING_COLUMNS, estimate, strict=False))

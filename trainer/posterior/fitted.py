@@ -160,6 +160,15 @@ class Fitted:
         """The records of these series, or only some of their fields."""
         return self.record_files.take(series, fields)
 
+    def added_elasticity(self, series: Indices, price_slopes: Floats) -> Floats:
+        """What interactions with price add in some rows, by their posterior means; see `Model.price_slopes`."""
+        if not price_slopes.size:
+            return np.zeros(len(series))
+        distinct, at = np.unique(series, return_inverse=True)
+        return np.einsum(
+            "rc,rc->r", self.records(distinct, ["mean"])["mean"][:, self.model.with_price][at], price_slopes
+        )
+
     def scales(self, series: Indices) -> tuple[Floats, Floats]:
         """The mean and sd of these series' scales; see `Dynamics`."""
         names = ["scale_mean", "scale_sd"] if self.model.dynamics else ["dispersion_mean", "dispersion_sd"]

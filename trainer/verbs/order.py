@@ -106,7 +106,7 @@ def order_table(
     if ordering.holding_cost is not None:
         log.info(f"An order lasts up to {sizes.max() - ordering.lead_time} period(s), until the next one arrives.")
     orders = best_orders(
-        forecaster, rows, series, lambda at: deliveries(stock, at, sizes[at], ordering), ordering, seed
+        forecaster, rows, series, lambda at: deliveries(stock, at, sizes[at], ordering), ordering, seed, cache_dir
     )
     results = dict(zip(Order._fields, map(from_numpy, orders.T), strict=True))
     shortage = {"lead_time_shortage": results.pop("lead_time_shortage")}
@@ -122,11 +122,12 @@ def best_orders(
     due: Callable[[int], Floats],
     ordering: config.OrderingConfig,
     seed: int,
+    cache_dir: Path | None = None,
 ) -> Floats:
     """Series x field of `Order`. `series` numbers the rows' series from 0, and `due` gives each one's deliveries."""
     later = np.array([later_periods(ordering, size - ordering.lead_time) for size in np.bincount(series)])
     if later.any():
-        rows, series = _with_later_rows(forecaster, rows, series, later)
+        rows, series = _with_later_rows(forecaster, rows, series, later, cache_dir)
     orders = np.empty((len(later), len(Order._fields)))
 
     def best(index: int, demand: Floats) -> Order:
@@ -137,7 +138,9 @@ def best_orders(
     return orders
 
 
-def _with_later_rows(forecaster: Forecaster, rows: Asked, series: Indices, later: Indices) -> tuple[Asked, Indices]:
+def _with_later_rows(
+    forecaster: Forecaster, rows: Asked, series: Indices, later: Indices, cache_dir: Path | None
+) -> tuple[Asked, Indices]:
     """Continue each series for so many periods, with what `horizon` assumes of prices and covariates."""
     schema, parts, owners = forecaster.fitted.schema, [rows], [series]
     assert schema.calendar is not None
@@ -151,11 +154,11 @@ def _with_later_rows(forecaster: Forecaster, rows: Asked, series: Indices, later
         own = keys.take(from_numpy(firsts[alike])) if keys.num_columns else table_of({}, len(alike))
         horizon = Horizon(forecaster.lookup, own, slots)
         with errors_only():  # its warnings would be about rows that the user did not ask for
-            more = joined(list(forecaster.encode(horizon.requests)))
+            more = joined(forecaster.encode(horizon.requests), cache_dir)
         source = np.repeat(firsts[alike], count)
         parts.append(replace(more, keys=rows.keys.take(from_numpy(source)), member=rows.member[source]))
         owners.append(series[source])
-    return joined(parts), np.concatenate(owners)
+    return joined(parts, cache_dir), np.concatenate(owners)
 
 
 def _check_timing(ordering: config.OrderingConfig, rows: Asked, series: Indices, fitted: Fitted) -> None:

@@ -17,6 +17,7 @@ from trainer.decisions.replay import Replay, Shelves
 from trainer.forecasting.forecaster import Forecaster, beside
 from trainer.forecasting.horizon import Horizon
 from trainer.posterior.run import Run, load
+from trainer.runtime.machines.sharing import sharing_work
 from trainer.runtime.metrics import errors_only
 from trainer.verbs.forecast_rows import joined
 from trainer.verbs.order import best_orders
@@ -79,7 +80,8 @@ def replay_results(
     replay: Replay, policy: ModelPolicy, panel: Panel, origins: Indices
 ) -> tuple[dict[str, Any], pa.Table]:
     """The summary's section and the table. `origins` are the folds' first slots."""
-    own, simple = replay.play(policy), replay.play(replay.benchmark)
+    with sharing_work(None):  # over the threads of this process alone
+        own, simple = replay.play(policy), replay.play(replay.benchmark)
     slots = replay.history.slots[replay.start :]
     fold = np.searchsorted(origins, slots, side="right")
 

@@ -46,7 +46,7 @@ def test_price_slopes_are_how_the_design_moves_with_log_price(name):
     model = model_with(Term(np.square, reads="celsius"), interactions=[name])
     before, after = (replace(ROWS, log_price=ROWS.log_price + rise) for rise in (0, 1))
     moved = np.subtract(*(model.design(ROWS.slot, model.row_columns(rows)) for rows in (after, before)))
-    np.testing.assert_allclose(model.price_slopes(ROWS), moved, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(model.elasticity_weights(model.price_slopes(ROWS)), moved, rtol=1e-5, atol=1e-6)
     assert np.flatnonzero(model.with_price).tolist() == list(range(len(model.columns)))[model.span(name)]
 
 

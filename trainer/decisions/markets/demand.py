@@ -156,7 +156,8 @@ class ListedMarkets:
             self.fitted.records(self.series, ["mean_log_price"])["mean_log_price"],
         )
         bend, sd = rivalry.bend * counted, self._sd_ratio
-        slope = np.where(counted, rivalry.relative[self.series], curves.elasticity) + sd * curves.covariance
+        relative = rivalry.relative[self.series] + self.fitted.added_elasticity(self.series, curves.price_slopes)
+        slope = np.where(counted, relative, curves.elasticity) + sd * curves.covariance
         appeal = Appeal(usual, bend, bent(log_price - usual, bend), level, slope, sd**2 * variance)
         spread = rivalry.elasticity_sd / np.minimum(rivalry.mean_relative, WEAKEST_RESPONSE)
         taken, doubt = (values[self.run_market] * self.counted for values in (rivalry.diversions, spread**2))
@@ -200,7 +201,10 @@ class ListedMarkets:
         """The sd of the slope that is used, over that of the fitted elasticity."""
         if self.fitted.rivalry is None or not isinstance(self.curves, ElasticCurves):
             return np.ones(len(self.series))
-        fitted_sd = np.sqrt(np.maximum(self.curves.elasticity_variance, 1e-20))
+        variance, column = self.curves.elasticity_variance, self.fitted.model.elasticity
+        if self.curves.price_slopes.size:  # the ratio is that of the elasticity without its interactions
+            variance = self.fitted.records(self.series, ["covariance"])["covariance"][:, column, column]
+        fitted_sd = np.sqrt(np.maximum(variance, 1e-20))
         return np.where(self.counted[self.market], self.fitted.rivalry.relative_sd[self.series] / fitted_sd, 1.0)
 
 

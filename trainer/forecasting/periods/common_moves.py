@@ -42,6 +42,7 @@ class Responses:
 def planned(data_summary: DataSummary, model: Model) -> tuple[Indices, DataSummary]:
     """The columns that a plan sets, but for those that move with regular prices, and the summary of those alone."""
     prices = [model.row_column(name) for name in (ELASTICITY, CROSS_ELASTICITY)]
+    prices += (np.flatnonzero(model.with_price) - 1).tolist()
     columns = np.array([at for at in range(model.planned_columns) if at not in prices][:MAX_COLUMNS], np.intp)
     sample = replace(data_summary.sample, columns=data_summary.sample.columns[:, columns])
     return columns, replace(data_summary, slot_totals=data_summary.slot_totals[..., columns], sample=sample)

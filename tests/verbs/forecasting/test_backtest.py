@@ -61,18 +61,18 @@ def test_impossible_folds_are_refused(chain, tmp_path, horizon, folds, message):
 
 
 def test_replayed_orders_are_those_of_order_and_beat_the_benchmark(chain, tmp_path):
-    ordering, folds = trainer.OrderingConfig(holding_cost=0.1), trainer.BacktestConfig(4, order_every=4)
+    ordering, folds = trainer.OrderingConfig(holding_cost=0.1), trainer.BacktestConfig(4, order_every=2)
     sales, ids = chain.known.query("time_period < 74"), ["store", "category"]
     summary = trainer.backtest(sales, output_dir=tmp_path, columns=chain.columns, backtest=folds, ordering=ordering)
     rows, scores = pd.read_parquet(tmp_path / "replay.parquet"), summary["ordering"]
     assert scores["cost"] == scores["folds"][0]["cost"] == pytest.approx(rows.cost.sum())
     assert scores["cost"] == pytest.approx(0.1 * rows.left.sum() + rows.lost.sum())
     assert scores["cost"] < 0.8 * scores["benchmark"]["cost"]
-    assert scores["service_level"] == pytest.approx((rows.groupby(ids).lost.sum() == 0).mean())
+    assert scores["service_level"] == pytest.approx((rows.groupby([*ids, rows.time_period // 2]).lost.sum() == 0).mean())
 
     first = rows.query("time_period == 70")
     first = first.assign(on_hand=first.left + first.actual - first.lost - first.delivered)
-    planned = sales.query("time_period >= 70").merge(first[[*ids, "on_hand"]])
+    planned = sales.query("time_period in (70, 71)").merge(first[[*ids, "on_hand"]])
     placed = chain.run.order(planned, ordering=ordering).merge(first, on=ids)
     assert (placed.quantity - placed.delivered).abs().sum() < 0.01 * placed.quantity.sum()
 

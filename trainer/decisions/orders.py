@@ -89,7 +89,7 @@ def best_order(demand: Floats, config: OrderingConfig, stock: Floats | float = 0
     if config.service_level is not None:
         quantity = around[int(around[0] < free)]
     else:  # cost is convex, so the best order is one of the two around its free minimum
-        quantity = around[shelf.cycle(opening + around[:, None], lead).cost.argmin()]
+        quantity = around[shelf.cycle(opening + around[:, None], lead).cost.round(9).argmin()]
     if later and quantity > 0:
         quantity = shelf.best_with_later_orders(opening, quantity)
     outcome = shelf.cycle(opening + quantity, lead)

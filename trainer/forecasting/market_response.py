@@ -59,9 +59,8 @@ class MarketResponse:
         outside, recorded = (slot < 0) | (slot >= calendar.length), (slot >= 0) & (slot < rivalry.periods)
         counted = (market >= 0) & rivalry.competes[market] & (outside | recorded)
         response = no_response(len(member))
-        response[counted] = self._response(
-            *(each[counted] for each in (member, market, slot, row_columns, price_slopes))
-        )
+        where = member[counted], market[counted], slot[counted]
+        response[counted] = self._response(*where, row_columns[counted], price_slopes[counted])
         return response
 
     def _response(

@@ -68,7 +68,9 @@ def test_replayed_orders_are_those_of_order_and_beat_the_benchmark(chain, tmp_pa
     assert scores["cost"] == scores["folds"][0]["cost"] == pytest.approx(rows.cost.sum())
     assert scores["cost"] == pytest.approx(0.1 * rows.left.sum() + rows.lost.sum())
     assert scores["cost"] < 0.8 * scores["benchmark"]["cost"]
-    assert scores["service_level"] == pytest.approx((rows.groupby([*ids, rows.time_period // 2]).lost.sum() == 0).mean())
+    assert scores["service_level"] == pytest.approx(
+        (rows.groupby([*ids, rows.time_period // 2]).lost.sum() == 0).mean()
+    )
 
     first = rows.query("time_period == 70")
     first = first.assign(on_hand=first.left + first.actual - first.lost - first.delivered)

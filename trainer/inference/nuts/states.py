@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from trainer.array_types import Floats, Indices
-from trainer.inference.linalg import apply, diagonal, inverse_root, matmul
 from trainer.inference.series import chain
 from trainer.models.dynamics import Dynamics
 from trainer.models.program import state_steps
@@ -37,25 +36,37 @@ class StateSurrogate:
         Messages pass backwards in time. Each innovation is then drawn given those before it.
         """
         rho, steps = state_steps(self.dynamics, scales, len(eta))
+        rho, steps, noise = rho[:, None], steps.mT, noise.mT  # series go last, where they fill the processor's vectors
+        span = range(len(rho))
 
         def backwards(later: Any, cell: Any) -> Any:
             weight, score, step = cell
-            precision, shift = later[0] + weight[:, None, None], later[1] + score[:, None]
-            root = inverse_root(jnp.eye(len(rho)) + step[:, :, None] * precision * step[:, None])
-            link, pull = matmul(root, step[:, :, None] * precision), apply(root, step * shift)
-            passed = (precision - matmul(link.mT, link)) * jnp.outer(rho, rho), (shift - apply(link.mT, pull)) * rho
-            return passed, (root, link, pull)
+            precision, shift = later[0] + weight, later[1] + score
+            messages = []
+            for k in span:  # one innovation at a time is integrated out, so no matrix is inverted
+                sd = lax.rsqrt(1 + step[k] ** 2 * precision[k, k])
+                link = sd * step[k] * precision[k]
+                pull = sd * step[k] * shift[k]
+                precision -= link[:, None] * link
+                shift -= link * pull
+                messages.append((sd, link, pull))
+            return (precision * rho[:, None] * rho, shift * rho), messages
 
-        def forwards(last: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
-            root, link, pull, step, standard = cell
-            innovation = apply(root.mT, pull - apply(link, rho * last) + standard)
-            return rho * last + step * innovation, innovation
+        def forwards(last: Array, cell: Any) -> tuple[Array, Array]:
+            messages, step, standard = cell
+            state = list(rho * last)
+            innovations = list(standard)
+            for k in reversed(span):
+                sd, link, pull = messages[k]
+                innovations[k] = sd * (pull - sum(link[j] * state[j] for j in span) + standard[k])
+                state[k] += step[k] * innovations[k]
+            return jnp.stack(state), jnp.stack(innovations)
 
         nothing = jnp.zeros_like(steps[0])
         cells = (self.weight, self.shift - self.weight * eta, steps)
-        messages: Any = lax.scan(backwards, (nothing[..., None] * rho, nothing), cells, reverse=True)[1]
-        last, innovations = lax.scan(forwards, nothing, (*messages, steps, noise))
-        return innovations, last, jnp.log(diagonal(messages[0])).sum()
+        messages: Any = lax.scan(backwards, (nothing * rho[:, None], nothing), cells, reverse=True)[1]
+        last, innovations = lax.scan(forwards, nothing, (messages, steps, noise))
+        return innovations.mT, last.T, sum(jnp.log(sd).sum() for sd, _, _ in messages)
 
 
 def _marginal_precision(dynamics: Dynamics, weight: Array, log_steps: Array, columns: Array) -> tuple[Array, Array]:

@@ -33,7 +33,6 @@ def test_the_newest_week_alone_is_told_that_history_is_not_kept(last_week, tmp_p
     assert f"update run={last_week.path}" in warm.summary["warnings"][0]
 
 
-@pytest.mark.xfail(strict=False, reason="The drift's spread swings before it settles, so this takes 7 epochs of 13.")
 def test_one_more_week_takes_at_most_half_the_epochs(tmp_path):
     table = draw(Chain(products=400, categories=16))[0].to_pandas()
     earlier = trainer.fit(table[table.time_period < table.time_period.max()], output_dir=tmp_path / "earlier")

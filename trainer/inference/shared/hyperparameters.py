@@ -17,7 +17,7 @@ MAX_CORRELATION = 0.9995  # nearer 1, float32 cannot invert the covariance
 # spread whose variance is below this share of the noise's cannot be told from none, and keeps its prior's median.
 RESOLVED_SHARE = 0.25
 MANY_SERIES = 400  # with fewer, chance outweighs that error, and the spread's posterior allows for chance
-UNSETTLED_STEP = 0.25  # of a typical scale
+UNSETTLED_DISPERSION, UNSETTLED_SIZE = 0.25, 0.1  # steps of the typical dispersion, and of the other typical scales
 
 
 def hyper_step(
@@ -38,11 +38,8 @@ def hyper_step(
 
     for level, spread in enumerate(scatters):
         positions, slopes = prior.covariance_slopes(level, hyper)
-        lead, rest = slopes[:, :LEADING, :LEADING], np.diagonal(slopes, axis1=1, axis2=2)[:, LEADING:]
-        block = np.einsum("abcd,jbc,lda->jl", spread.leading_information, lead, lead)
-        block += rest @ spread.information[LEADING:, LEADING:] @ rest.T
         score[positions] += 0.5 * (slopes * spread.gradient).sum(axis=(1, 2))
-        information[np.ix_(positions, positions)] += 0.5 * positive_part(block)
+        information[np.ix_(positions, positions)] += 0.5 * positive_part(_spread_information(spread, slopes))
 
     if prior.effect is not None and effect is not None:
         learned = prior.effect.index != FIXED
@@ -65,11 +62,26 @@ def hyper_step(
     low, high = _limits(prior, hyper, RESOLVED_SHARE * series / (series + MANY_SERIES) / (precision + 1e-12))
     step = _solve_within(information, score, low, high)
     # Until a typical scale is in place, series differ mostly in how badly they are fitted. A spread that grew on that
-    # would let slow sellers explain their zeros by dispersion, and be slow to shrink again.
+    # would let slow sellers explain their zeros by dispersion, or a few lucky series keep a state that is not there.
     for at, (mean, spread) in enumerate(zip(prior.scale_means, prior.scale_spreads, strict=True)):
-        if mean != FIXED and abs(step[mean]) > UNSETTLED_STEP:
+        if mean != FIXED and abs(step[mean]) > (UNSETTLED_DISPERSION if at == DISPERSION else UNSETTLED_SIZE):
             low[spread], high[spread] = low[spread] if at == DISPERSION else min(high[spread], 0), min(high[spread], 0)
     return _on_own_scales(prior, hyper, _solve_within(information, score, low, high)), np.linalg.inv(information)
+
+
+def _spread_information(scatter: Scatter, slopes: Floats) -> Floats:
+    """Twice the information on the hyperparameters in which Sigma has these slopes.
+
+    A column like a leading one, such as the elasticity's drift, competes with it for one scatter. How the leading
+    covariance shares in that is not summed, so it is taken from the column's regression on the leading variances.
+    """
+    lead = slopes[:, :LEADING, :LEADING]
+    rest = np.diagonal(slopes, axis1=1, axis2=2)[:, LEADING:]
+    of_variances = scatter.information
+    regression = np.linalg.pinv(of_variances[:LEADING, :LEADING]) @ of_variances[:LEADING, LEADING:]
+    across = np.einsum("abca,jbc->ja", scatter.leading_information, lead) @ regression @ rest.T
+    among_lead = np.einsum("abcd,jbc,lda->jl", scatter.leading_information, lead, lead)
+    return among_lead + across + across.T + rest @ of_variances[LEADING:, LEADING:] @ rest.T
 
 
 def _limits(prior: Prior, hyper: Floats, resolved: Floats) -> tuple[Floats, Floats]:

@@ -47,7 +47,8 @@ def season(depth: int) -> Term:
     def columns(inputs: Inputs) -> Floats:
         return np.zeros((len(inputs.slot), 1)) if inputs.season is None else inputs.season[:, None]
 
-    return Term(SEASON, (SEASON,), 1.0, 0.0, unpooled(Spread(0.1), depth), tied=True, by_row=columns)
+    spread = Spread(0.1, bounds=(1e-30, 1.0))  # any wider, many seasons would be upside down
+    return Term(SEASON, (SEASON,), 1.0, 0.0, unpooled(spread, depth), tied=True, by_row=columns)
 
 
 def day_of_month(calendar: Calendar, depth: int) -> Term:

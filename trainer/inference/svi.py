@@ -10,7 +10,7 @@ from flax import struct
 from jax.sharding import Mesh
 
 from trainer.array_types import Indices
-from trainer.inference.arrays import Dimensions, Local, Marginals, Statistics, Tile
+from trainer.inference.arrays import Broadcast, Dimensions, Local, Marginals, Statistics, Tile
 from trainer.inference.batching.buckets import EMPTY, Bucket
 from trainer.inference.batching.padding import crop_marginals, crop_statistics, pad_broadcast
 from trainer.inference.batching.placement import BY_STEP_AND_TILE, BY_TILE, EVERYWHERE, own_part, place
@@ -98,6 +98,26 @@ class Engine:
             own = jax.tree.map(lambda rows, real=real: rows[real], own_part(marginals, BY_TILE))
             yield series[real], crop_marginals(own, self.problem.dimensions, self.room) if self.room else own
 
+    def programs(self, warm: bool) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+        """The jitted functions that a fit in one process will call, each with the shapes of its arguments."""
+        state = self.start()
+        local, statistics, shared = _shapes((state.local, state.statistics, self._broadcast(state.shared)))
+        for at, bucket in enumerate(self.buckets):
+            (block,) = map(_shapes, self.blocks([(at, 0)]))
+            yield self._step(bucket), (local[at], statistics, block, np.int32(0), shared)
+            if warm or self._sample(state.progress) != WHOLE:
+                yield make_join(self.problem.dimensions.likelihood, self.mesh), (local[at], block, np.int32(0), shared)
+
+    def _step(self, bucket: Bucket) -> Any:
+        size, cells = self.problem.dimensions, bucket.series[0].size * bucket.cells // len(self.mesh.local_devices)
+        return make_step(size.likelihood, size.dynamics, self.mesh, cells >= CELLS_FOR_BARRIERS)
+
+    def _broadcast(self, shared: Shared, late: bool = False, last: bool = False) -> Broadcast:
+        sent = broadcast(self.problem, shared, late, last)
+        return place(
+            pad_broadcast(sent, self.problem.dimensions, self.room) if self.room else sent, self.mesh, EVERYWHERE
+        )
+
     def _sample(self, progress: Progress) -> int:
         if progress.epoch:
             return WHOLE
@@ -107,17 +127,11 @@ class Engine:
     def _visit(
         self, state: TrainState, addresses: list[Address], last: bool = False
     ) -> Iterator[tuple[Address, Marginals, TrainState]]:
-        size = self.problem.dimensions
-        cells = [bucket.series[0].size * bucket.cells // len(self.mesh.local_devices) for bucket in self.buckets]
-        steps = [
-            self.keep(make_step(size.likelihood, size.dynamics, self.mesh, count >= CELLS_FOR_BARRIERS))
-            for count in cells
-        ]
-        shared = broadcast(self.problem, state.shared, late=state.progress.epoch >= PATIENCE, last=last)
-        shared = place(pad_broadcast(shared, size, self.room) if self.room else shared, self.mesh, EVERYWHERE)
+        steps = [self.keep(self._step(bucket)) for bucket in self.buckets]
+        shared = self._broadcast(state.shared, late=state.progress.epoch >= PATIENCE, last=last)
         local, statistics = list(state.local), state.statistics
         joining = not (state.shared.starting or state.progress.epoch or state.progress.passes)
-        join = self.keep(make_join(size.likelihood, self.mesh))
+        join = self.keep(make_join(self.problem.dimensions.likelihood, self.mesh))
         in_flight: list[Any] = []
         for (bucket, row), block in zip(addresses, self.blocks(addresses), strict=True):
             if joining:
@@ -153,6 +167,10 @@ class Engine:
         return place(
             no_statistics(self.room or self.problem.dimensions, len(self.mesh.local_devices)), self.mesh, BY_TILE
         )
+
+
+def _shapes(arrays: Any) -> Any:
+    return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=array.sharding), arrays)
 
 
 def _counted(progress: Progress, sample: int) -> Progress:

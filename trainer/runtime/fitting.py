@@ -40,6 +40,7 @@ from trainer.runtime.assembly import assemble
 from trainer.runtime.calendar_facts import with_calendar_facts
 from trainer.runtime.job import Job, plain
 from trainer.runtime.machines.cluster import Cluster, start
+from trainer.runtime.machines.compiled_steps import KeptSteps
 from trainer.runtime.machines.memory import Budget, plan_memory
 from trainer.runtime.machines.preemption import listen
 from trainer.runtime.metrics import errors_only, summary_writer
@@ -86,13 +87,16 @@ def run_job(job: Job) -> Run:
         for warning in observations.panel.audit.warnings:
             log.warning(warning)
 
-        data_summary = own_summary(observations)
-        data_summary = replace(data_summary, shared=merge_summaries(cluster.gather(data_summary.shared)))
         engine = stack.enter_context(
             assemble(observations, cluster, job.inference, budget.blocks, budget.cache_dir, job.seed, reusable=True)
         )
-        clock.lap("prepare")
         bar.time_left.compiling()
+        # Several hosts must compile their programs in one order, so each leaves that to its first step.
+        programs = engine.programs(warm is not None) if cluster.processes == 1 else ()
+        with KeptSteps(engine.problem.dimensions, cluster.mesh).compiling(programs):
+            data_summary = own_summary(observations)
+            data_summary = replace(data_summary, shared=merge_summaries(cluster.gather(data_summary.shared)))
+            clock.lap("prepare")
         rows = observations.panel.audit.rows_used
         result = train(engine, lambda: warm(engine) if warm else engine.start(), job, folder, rows, cluster, stop)
         if job.inference.name == "nuts":

@@ -58,9 +58,11 @@ class Breaks:
         if not len((own := self.of(np.isin(self.kind, kinds))).slot):
             return np.zeros(len(slot), np.float32)
         keys, total = (own.series << 32) + own.slot, np.append(0, np.cumsum(own.size))
-        start = series.astype(np.int64) << 32
-        first, end = (np.searchsorted(keys, start + at, "right") for at in (np.maximum(slot, 0), (1 << 31) - 1))
-        return (total[end] - total[first]).astype(np.float32)
+        sums, rows = np.zeros(len(slot), np.float32), np.isin(series, own.series)  # most series have no step
+        start = series[rows].astype(np.int64) << 32
+        first, end = (np.searchsorted(keys, start + at, "right") for at in (np.maximum(slot[rows], 0), (1 << 31) - 1))
+        sums[rows] = total[end] - total[first]
+        return sums
 
     def splice(self, series: Indices, slot: Indices) -> Floats:
         """What restates each row's log price at its series' last level."""

@@ -9,7 +9,9 @@ import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,9 @@ from trainer.runtime.machines.compilation_cache import is_private
 PACKAGE = Path(__file__).parents[2]
 TRACED_FOLDERS = ("inference", "models")
 PROCESSOR = Path("/proc/cpuinfo")
+CACHE_SWITCH = "jax_enable_compilation_cache"
+COMPILERS = 2  # threads; tracing holds the interpreter, so more would only wait
+_switching = threading.Lock()
 _loaded: dict[Any, Any] = {}
 
 
@@ -44,21 +49,37 @@ class KeptSteps:
         self._folder = Path(folder) if usable else None
 
     def __call__(self, step: Any) -> Callable[..., Any]:
-        folder = self._folder
-        if folder is None:
+        if self._folder is None:
             return step
+        return lambda *arguments: self._kept(self._folder, step, arguments)(*arguments)
 
-        def call(*arguments: Any) -> Any:
-            leaves, tree = jax.tree.flatten(arguments)
-            form = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
-            if (step, form) not in _loaded:
-                settings = sorted(jax.config.values.items())
-                key = repr((step.__name__, form, self._model, self._mesh.size, settings, _surroundings()))
-                path = folder / f"step-{hashlib.sha256(key.encode()).hexdigest()}"
-                _loaded[step, form] = self._read(path) or _write(path, _compile(step.lower(*arguments)))
-            return _loaded[step, form](*arguments)
+    @contextlib.contextmanager
+    def compiling(self, programs: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[None]:
+        """Compile these steps for these arguments while the body runs, since much of that work is for one core."""
 
-        return call
+        def prepare(step: Any, arguments: tuple[Any, ...]) -> Any:
+            return (
+                step.lower(*arguments).compile() if self._folder is None else self._kept(self._folder, step, arguments)
+            )
+
+        with ThreadPoolExecutor(COMPILERS) as pool:
+            pending = [pool.submit(prepare, *program) for program in programs]
+            try:
+                yield
+                for each in pending:
+                    each.result()
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _kept(self, folder: Any, step: Any, arguments: tuple[Any, ...]) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        form = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        if (step, form) not in _loaded:
+            settings = sorted(item for item in jax.config.values.items() if item[0] != CACHE_SWITCH)
+            key = repr((step.__name__, form, self._model, self._mesh.size, settings, _surroundings()))
+            path = folder / f"step-{hashlib.sha256(key.encode()).hexdigest()}"
+            _loaded[step, form] = self._read(path) or _write(path, _compile(step.lower(*arguments)))
+        return _loaded[step, form]
 
     def _read(self, path: Path) -> Any:
         try:
@@ -70,14 +91,17 @@ class KeptSteps:
 
 def _compile(lowered: Any) -> Any:
     """Past JAX's caches: a program that was loaded from one loses its kernels when it is stored again."""
-    enabled = jax.config.values["jax_enable_compilation_cache"]
-    jax.config.update("jax_enable_compilation_cache", False)
-    reset_cache()
-    try:
-        return lowered.compile({"xla_embed_ir_in_executable": False})  # a default; naming it misses the cache in memory
-    finally:
-        jax.config.update("jax_enable_compilation_cache", enabled)
+    with _switching:
+        enabled = jax.config.values[CACHE_SWITCH]
+        jax.config.update(CACHE_SWITCH, False)
         reset_cache()
+        try:
+            return lowered.compile(
+                {"xla_embed_ir_in_executable": False}
+            )  # a default; naming it misses the memory cache
+        finally:
+            jax.config.update(CACHE_SWITCH, enabled)
+            reset_cache()
 
 
 def _write(path: Path, compiled: Any) -> Any:

@@ -1,6 +1,6 @@
 """Sequential iterations and cells a launch in the step lowered for CUDA, for 30,000 daily series of five years.
 
-No accelerator is needed, and nothing is timed. The last release had rolled scans and blocks of one fixed size.
+No accelerator is needed, and nothing is timed. The first row has the last release's rolled scans and size of block.
 
 python -m scripts.benchmarks.launches
 """
@@ -100,7 +100,7 @@ def main() -> None:
     rank = choose_rank(len(observations.model.columns), GROUPS, DAYS, SERIES * DAYS, SERIES // GROUPS, True)
     with assemble(observations, cluster, InferenceConfig(rank=rank), 10**9, None, 0) as engine:
         size = engine.problem.dimensions
-        print("| Device | Steps | Series a step | Iterations a step | Iterations an epoch | Cells a launch |")
+        print("| Device | Steps | Series a step | Iterations a step | Iterations an epoch | Cells an iteration |")
         before = count("Rolled scans, fixed blocks", engine, FIXED_BLOCK, 1)
         for gigabytes in (16, 80):
             limit = int(JAX_SHARE * gigabytes * 1e9)

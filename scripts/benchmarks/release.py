@@ -2,7 +2,7 @@
 
 Every command has default settings and compiles afresh. The parts print the rows of one table.
 
-python -m scripts.benchmarks.release [catalogue daily slow_sellers chain million calendar]
+python -m scripts.benchmarks.release [catalogue daily slow_sellers chain million totals calendar]
 """
 
 import statistics
@@ -75,6 +75,21 @@ def million(scratch: Path, _: Path | None) -> None:
     side_by_side(scratch, "A million series", Catalogue(products=1_000_000, min_units=0), 0.5)
 
 
+def totals(scratch: Path, _: Path | None) -> None:
+    """Both forecast from the release's fit, which is cut short since only the forecast is timed."""
+    trainer.simulate(Catalogue(products=1_000_000, periods=26, min_units=0), output_dir=scratch)
+    sources = export_release(scratch / "source", LAST_RELEASE), ROOT
+    fit(sources[0], scratch, "run", "inference.max_epochs=3")
+    keys = f"run={scratch / 'run'}", "horizon=13", "totals=[category]", f"output_dir={scratch}"
+    release, now = (run_from(source, "predict", *keys) for source in sources)
+    check(
+        f"13 periods with totals, {release.seconds:.0f} s to {now.seconds:.0f} s",
+        now.seconds / release.seconds,
+        high=0.5,
+    )
+    check("  peak GB", now.peak_gb, high=4)
+
+
 def calendar(scratch: Path, _: Path | None) -> None:
     seconds = []
     for periods in (400, 4_000):
@@ -84,4 +99,4 @@ def calendar(scratch: Path, _: Path | None) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, catalogue, daily, slow_sellers, chain, million, calendar)
+    main(__doc__, catalogue, daily, slow_sellers, chain, million, totals, calendar)

@@ -23,7 +23,7 @@ from trainer.posterior.sampler import Sampler
 
 ROWS_AT_ONCE, CELLS_AT_ONCE = 1 << 14, 1 << 10
 MAX_ROWS = 2_000  # of one series in an order: the time to draw them jointly grows with the cube
-JITTER = 1e-12  # lets a covariance of rows that are alike have a Cholesky factor
+JITTER = 1e-9  # lets a covariance of rows that are alike have a Cholesky factor
 
 
 class Errors(NamedTuple):
@@ -57,9 +57,8 @@ class JointDraws:
             found, own_series, group = forecaster.log_demand(asked, tile), series[tile[:, 0]], groups[tile[:, 0]]
             loading = found.own.loading.astype(np.float64)
             given_group = found.exposure @ square_root(found.own.covariance - loading @ loading.mT)
-            path = np.linalg.cholesky(found.path_covariance + JITTER * np.eye(tile.shape[1]))
             own = given_group @ sampler.normals("series", own_series, loading.shape[1])
-            own += path @ sampler.normals("path", own_series, tile.shape[1])
+            own += _along_path(found, sampler.normals("path", own_series, tile.shape[1]))
             shared, period = self._of_groups(found, group, asked.slot[tile])
             if (counted := found.market["market"] >= 0).any():
                 market = found.market[counted]
@@ -73,9 +72,8 @@ class JointDraws:
         available = asked.availability[tile]
         eta = errors.log_demand.mean + np.log(np.where(available > 0, available, 1))
         eta = np.clip(eta[..., None] + errors.shared + errors.period + errors.own, *ETA_RANGE)
-        absent = self.forecaster.lookup.absence(asked.member[tile.ravel()], asked.slot[tile.ravel()]).reshape(
-            tile.shape
-        )
+        rows = tile.ravel()
+        absent = self.forecaster.lookup.absence(asked.member[rows], asked.slot[rows]).reshape(tile.shape)
         units = np.empty(eta.shape)
         for at, (series, first) in enumerate(zip(errors.series.tolist(), tile[:, 0], strict=True)):
             rng = self.sampler.generator("sales", series)
@@ -87,7 +85,8 @@ class JointDraws:
         """What a group's factors do to its coefficients and period effects, and the rest of those effects' errors."""
         groups, at = np.unique(group, return_inverse=True)
         loading = found.exposure @ found.own.loading + found.effect.factor
-        (errors, luck), period = np.zeros((2, *slot.shape, self.count)), np.searchsorted(self.slots, slot)
+        errors, luck = np.zeros((2, *slot.shape, self.count))
+        period = np.searchsorted(self.slots, slot)
         for position, (own, factors) in enumerate(zip(groups, self.sampler.factors(groups), strict=True)):
             here = at == position
             errors[here] = loading[here] @ factors
@@ -175,6 +174,13 @@ def _group_numbers(forecaster: Forecaster, asked: Asked) -> Indices:
     named = set(fitted.model.levels) <= set(asked.keys.column_names)
     key = list(fitted.model.levels) if named else fitted.schema.columns.series
     return np.where(group >= 0, group, len(fitted.tree.labels[-1]) + match(asked.keys, asked.keys, key))
+
+
+def _along_path(found: LogDemand, normals: Floats) -> Floats:
+    """Draws with the `path_covariance`. Where nothing is renewed it is diagonal, however many rows a series has."""
+    if not found.walked.any() and not (found.dynamics.states and found.ahead.any()):
+        return np.sqrt(found.noise)[..., None] * normals
+    return np.linalg.cholesky(found.path_covariance + JITTER * np.eye(normals.shape[1])) @ normals
 
 
 def _with_absence(units: Floats, absent: Floats, rng: np.random.Generator) -> Floats:

@@ -96,7 +96,7 @@ class ElasticCurves:
         weights = self.fitted.model.elasticity_weights(self.price_slopes[rows])
         loading = weights[:, None] @ self.fitted.records(series, ["loading"])["loading"]
         moved = sampler.coefficient_errors(series, self.fitted.tree.group[series], variance[..., None], loading)
-        return moved[:, 0], sampler.normals("level", series, 1)[:, 0]
+        return moved[:, 0], sampler.normals("level", rows[:1], len(rows))[0]
 
 
 @dataclass(frozen=True)

@@ -24,11 +24,15 @@ def read_stock(
     source: Source, series: Indices, periods: int, fitted: Fitted, options: ReadOptions
 ) -> dict[str, Floats]:
     """The columns of stock that the table has and the fit did not use. `series` numbers its rows' series from 0."""
-    wanted = [*STOCK_COLUMNS, *map(due_column, range(1, periods + 1))]
+    wanted = [*STOCK_COLUMNS, *map(due_column, range(periods + 1))]
     ids, used = fitted.schema.columns.series, {name for _, name in roles(fitted.schema.columns, offers=False)}
     header = InputTable(source, [*ids, *wanted], options, fallback=fitted.reading)
     if not (names := [name for name in wanted if header.has(name) and name not in used]):
         return {}
+    if due_column(0) in names:
+        raise InputError(
+            f"{header.label} has {due_column(0)!r}. The first period is {due_column(1)}; stock now is on_hand."
+        )
     table = read_keyed(source, ids, [], names, options, fallback=fitted.reading)
     return {name: _by_series(to_numpy(table[name], np.nan), series, name, header.label) for name in names}
 

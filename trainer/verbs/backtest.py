@@ -151,9 +151,11 @@ def _fit(job: Job, panel: Panel, origins: Indices, horizon: int, order_slots: li
 
 def _updated(run: Run, job: Job) -> Run:
     """As a weekly job would have it, or a fresh fit where `update` would refuse."""
+    source = hashlib.sha256(run.path.name.encode()).hexdigest()[:6]  # other folds reach this period by other runs
+    folder = job.output_dir.with_name(f"{job.output_dir.name}-{source}")
     try:
         with errors_only():  # it would report the earlier and later rows of the table as dropped
-            return run_update(run, replace(job, columns=load(run).schema.columns))
+            return run_update(run, replace(job, output_dir=folder, columns=load(run).schema.columns))
     except InputError:
         return run_job(job)
 

@@ -83,6 +83,7 @@ def test_stock_is_taken_off_the_order_whether_rows_or_a_horizon_give_the_periods
     [
         ({"on_hand": -2}, {}, "data row 1: 'on_hand' is -2"),
         ({"on_order": [1, 2]}, {}, "'on_order' is 1 in data row 1 and 2 in data row 2"),
+        ({"on_order_0": 5}, {}, "first period is on_order_1"),
         ({"on_hand": np.nan}, {}, "'on_hand' is empty"),
         ({"on_hand": "many"}, {}, "on_hand.*many"),
         ({}, {"ordering": trainer.OrderingConfig(lead_time=2)}, "lead_time=2"),

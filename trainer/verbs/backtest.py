@@ -4,12 +4,14 @@ import contextlib
 import hashlib
 import json
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from trainer import config
 from trainer.array_types import Indices
@@ -23,7 +25,7 @@ from trainer.data.writing import TableWriter
 from trainer.decisions.orders import check_ordering
 from trainer.decisions.replay import History, Replay
 from trainer.errors import InputError
-from trainer.forecasting.backtests.holdout import HOLDOUT_COLUMNS, Holdout
+from trainer.forecasting.backtests.holdout import HOLDOUT_COLUMNS, Holdout, coded_like
 from trainer.forecasting.backtests.scores import Scores, usual_season
 from trainer.forecasting.forecaster import FORECAST_COLUMNS, Forecaster, check_names
 from trainer.forecasting.joint_draws import MAX_ROWS
@@ -32,8 +34,9 @@ from trainer.posterior.run import FORMAT_VERSION, Run, load
 from trainer.runtime.fitting import run_job
 from trainer.runtime.folder import lock
 from trainer.runtime.job import Job, check_section
-from trainer.runtime.machines.cluster import start
+from trainer.runtime.machines.cluster import Cluster, start
 from trainer.runtime.machines.memory import Budget, plan_memory
+from trainer.runtime.machines.sharing import sharing_work
 from trainer.runtime.metrics import errors_only
 from trainer.updating.flow import run_update
 from trainer.verbs.checks import output_table
@@ -45,6 +48,7 @@ FITS = ".folds"  # kept until the scores are written, so that a stopped backtest
 HORIZONS = ((0.9, 7), (1, 28), (31, 91))  # for periods of up to so many days, the days in a fold
 OTHER_HORIZON = 12
 MIN_HISTORY = 2
+HELD_SHARE = 4  # the whole table is kept while the folds are fitted, in this fraction of the memory for reading
 
 
 def backtest(
@@ -95,9 +99,22 @@ def backtest(
     processes = start(job.cluster)
     budget = plan_memory(job.cluster, processes)
     with processes.together():
-        panel = _read(job, budget)
+        panel = _read(job, replace(budget, reading=budget.reading // HELD_SHARE))
     with contextlib.closing(panel.rows):
-        history = ordering and History.of(panel, from_lines=job.reading.aggregate is not None)
+        return _backtest(job, folds, ordering, panel, processes, budget, output, replay_output)
+
+
+def _backtest(
+    job: Job,
+    folds: config.BacktestConfig,
+    ordering: config.OrderingConfig | None,
+    panel: Panel,
+    processes: Cluster,
+    budget: Budget,
+    output: TableWriter,
+    replay_output: TableWriter | None,
+) -> dict[str, Any]:
+    history = ordering and History.of(panel, from_lines=job.reading.aggregate is not None)
     calendar = panel.schema.calendar
     assert calendar is not None
     check_names([*job.columns.series, job.columns.time], (*FORECAST_COLUMNS, *HOLDOUT_COLUMNS))
@@ -108,13 +125,16 @@ def backtest(
     replay = _replay(job, history, ordering, folds, origins[0]) if history and ordering else None
     runs = _fit(job, panel, origins, horizon, replay.history.slots[replay.order_periods].tolist() if replay else [])
 
-    summary = {}
+    with sharing_work(job.cluster), contextlib.ExitStack() as stack:
+        for held in (lock(job.output_dir), output) if processes.leads else ():
+            stack.enter_context(held)
+        write = output.write if processes.leads else lambda _: None
+        summary = _score(job, folds, panel, {at: runs[at] for at in origins.tolist()}, budget, write)
     with processes.together():
         if processes.leads:
             with lock(job.output_dir):
-                summary = _score(job, folds, panel, {at: runs[at] for at in origins.tolist()}, budget, output)
                 if replay and replay_output:
-                    policy = ModelPolicy(replay, panel.series, runs, partial(_read, job, budget), seed)
+                    policy = ModelPolicy(replay, panel.series, runs, partial(_read, job, budget), job.seed)
                     summary["ordering"], table = replay_results(replay, policy, panel, origins)
                     with replay_output:
                         replay_output.write(table)
@@ -212,26 +232,30 @@ def _horizon(folds: config.BacktestConfig, calendar: Calendar) -> int:
 
 
 def _score(
-    job: Job, folds: config.BacktestConfig, whole: Panel, runs: dict[int, Run], budget: Budget, output: TableWriter
+    job: Job,
+    folds: config.BacktestConfig,
+    whole: Panel,
+    runs: dict[int, Run],
+    budget: Budget,
+    write: Callable[[pa.Table], None],
 ) -> dict[str, Any]:
     calendar, from_lines = whole.schema.calendar, job.reading.aggregate is not None
     assert calendar is not None and folds.horizon is not None and folds.season is not None
     total, by_fold = Scores(folds.horizon), []
-    with output:
-        for fold, (origin, run) in enumerate(runs.items(), start=1):
-            fitted, scores = load(run), Scores(folds.horizon)
-            assert fitted.schema.calendar is not None
-            first = origin + (calendar.start - fitted.schema.calendar.start) // calendar.step
-            panel = _read(job, budget, like=fitted.schema)
-            with contextlib.closing(panel.rows):
-                holdout = Holdout(panel, fold, first, folds.horizon, folds.season, from_lines)
-                for table in holdout.tables(Forecaster(fitted), scores):
-                    output.write(table)
-            total.include(scores)
-            time = calendar.times(np.array([origin]))[0].as_py()
-            fit = {key: run.summary[key] for key in ("status", "rows_used", "warnings")}
-            by_fold.append({"fold": fold, "origin": time if isinstance(time, int) else str(time), **fit})
-            by_fold[-1] |= scores.summary()
+    for fold, (origin, run) in enumerate(runs.items(), start=1):
+        fitted, scores = load(run), Scores(folds.horizon)
+        assert fitted.schema.calendar is not None
+        first = origin + (calendar.start - fitted.schema.calendar.start) // calendar.step
+        panel = coded_like(whole, fitted.schema) or _read(job, budget, like=fitted.schema)
+        with contextlib.closing(panel.rows):
+            holdout = Holdout(panel, fold, first, folds.horizon, folds.season, from_lines)
+            for table in holdout.tables(Forecaster(fitted), scores):
+                write(table)
+        total.include(scores)
+        time = calendar.times(np.array([origin]))[0].as_py()
+        fit = {key: run.summary[key] for key in ("status", "rows_used", "warnings")}
+        by_fold.append({"fold": fold, "origin": time if isinstance(time, int) else str(time), **fit})
+        by_fold[-1] |= scores.summary()
     return {
         "format_version": FORMAT_VERSION,
         "model": job.model.name,

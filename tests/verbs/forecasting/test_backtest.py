@@ -1,10 +1,15 @@
 import json
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import trainer
+from tests import fits
+from trainer.data.ingest.read_panel import read_panel
+from trainer.forecasting.backtests.holdout import coded_like
 
 FORECASTS = ["mean", "q05", "q25", "q50", "q75", "q95", "seasonal_naive", "recent_median"]
 
@@ -44,6 +49,17 @@ def test_nothing_held_out_reaches_the_forecasts(shops, tmp_path):
     assert summary["rows_scored"] == len(rows) - rows.censored.sum() == len(rows) - 60
     assert (summary["season"], summary["folds"][0]["origin"]) == (7, "2024-03-31")
     assert set(rows.basis) == {"fitted", "unseen_series"}
+
+
+def test_the_whole_table_is_coded_as_a_folds_fit_would_code_it():
+    table = fits.sales(products=4, periods=12).assign(heat=lambda rows: rows.time_period**2 / 7)
+    table["stand"] = np.select([table.time_period > 9, table["product"] < 2], ["aisle", "end"], "shelf")
+    read = partial(read_panel, table, trainer.Columns(covariates=["heat", "stand"]), trainer.ReadOptions())
+    schema, series = read(before=8).schema, np.arange(4)
+    found, expected = coded_like(read(), schema).rows.take(series), read(like=schema).rows.take(series)
+    np.testing.assert_allclose(found.covariates, expected.covariates, atol=1e-5)
+    assert (found.slot == expected.slot).all() and (found.covariates[found.slot > 9, 1] == -1).all()
+    assert coded_like(read(), replace(schema, calendar=replace(schema.calendar, step=2))) is None
 
 
 def test_a_fits_summary_is_never_replaced(chain):

@@ -1,15 +1,18 @@
 """Forecasting the rows that a fit was not shown, beside what was sold in them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from trainer.array_types import Floats, Indices
 from trainer.data.arrow import from_numpy
-from trainer.data.panel import Panel, Rows
+from trainer.data.panel import Panel, Rows, RowStore
+from trainer.data.parsing.covariates import encode_covariates
 from trainer.data.query_tables import Requests
+from trainer.data.schema import Covariate, Schema
 from trainer.forecasting.backtests.scores import BANDS, BASELINES, LEVELS, REPORTED, Scores, baselines, row_scores
 from trainer.forecasting.forecaster import Asked, Forecaster, beside
 from trainer.parallel import shared_map
@@ -86,6 +89,34 @@ class Holdout:
                 rows = with_zeros_until(rows, end)
             if len(held := np.flatnonzero((rows.slot >= self.origin) & (rows.slot < end))):
                 yield rows, held
+
+
+def coded_like(panel: Panel, schema: Schema) -> Panel | None:
+    """The same rows as a fit to their first periods codes them. None if that fit read the table in another way."""
+    own, fitted = panel.schema.calendar, schema.calendar
+    assert own is not None and fitted is not None
+    slots = np.arange(own.length)
+    kinds = ([spec.levels is None for spec in each.covariates] for each in (panel.schema, schema))
+    if operator.ne(*kinds) or panel.schema.list_prices != schema.list_prices or own.times(slots) != fitted.times(slots):
+        return None
+    return replace(panel, schema=schema, rows=_RecodedRows(panel.rows, panel.schema.covariates, schema.covariates))
+
+
+@dataclass(frozen=True)
+class _RecodedRows:
+    store: RowStore
+    read_as: Sequence[Covariate]
+    coded_as: Sequence[Covariate]
+
+    def take(self, series: Indices) -> Rows:
+        rows = self.store.take(series)
+        centre, scale = np.reshape([(spec.centre, spec.scale) for spec in self.read_as], (-1, 2)).T
+        return replace(
+            rows, covariates=encode_covariates(rows.covariates * scale + centre, self.read_as, self.coded_as)
+        )
+
+    def close(self) -> None:
+        """The store serves the other folds too."""
 
 
 def with_zeros_until(rows: Rows, end: int) -> Rows:

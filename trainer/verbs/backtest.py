@@ -95,7 +95,7 @@ def backtest(
     job = Job.of(data, output.path.parent, model, inference, **sections)
     folds = backtest or config.BacktestConfig()
     _check(job, folds, ordering)
-    replay_output = ordering and output_table(output_dir, "replay", export, [data, experiments])
+    replay_output = output_table(output_dir, "replay", export, [data, experiments]) if ordering else None
     processes = start(job.cluster)
     budget = plan_memory(job.cluster, processes)
     with processes.together():

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from trainer.inference.linalg import column_dots, gram, inverse_root, matmul
+from trainer.inference.linalg import column_dots, gram, inverse_root, matmul, mix_columns
 
 
 @pytest.mark.parametrize("size", [1, 2, 6, 7, 16, 17, 50])
@@ -20,3 +20,12 @@ def test_written_out_products_equal_the_library_ones(size):
     np.testing.assert_allclose(matmul(left, right), left @ right, atol=1e-5)
     np.testing.assert_allclose(gram(left, right), left @ right.mT, atol=1e-5)
     np.testing.assert_allclose(column_dots(left, right), (left * right).sum(axis=1), atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [3, 50])
+def test_each_series_mixes_its_own_columns(size):
+    rng = np.random.default_rng(0)
+    matrices, columns = (rng.normal(size=shape).astype(np.float32) for shape in ((4, 2, size), (5, size, 4)))
+    mixed, squares = jax.jit(lambda a, b: (mix_columns(a, b), column_dots(b, b)))(matrices, columns)
+    np.testing.assert_allclose(mixed, (matrices @ columns.transpose(2, 1, 0)).T, atol=1e-5)
+    np.testing.assert_allclose(squares, (columns**2).sum(axis=1), rtol=1e-5)

@@ -73,7 +73,9 @@ def _series(engine: Engine, state: TrainState) -> Iterator[SeriesPosterior]:
         to_spreads = marginals.pull @ np.tensordot(marginals.score, slopes, axes=1)
         sensitivity = np.concatenate([to_spreads, slope_sd * marginals.slope_response[..., None]], axis=-1)
         if crossing is not None and crossed is not None:
-            root = factorise(crossing.doubt(crossed.covariance, index), crossed.mean.shape[1]).astype(np.float32)
+            root = factorise(crossing.series_covariance(crossed.covariance, index), crossed.mean.shape[1]).astype(
+                np.float32
+            )
             sensitivity = np.concatenate([sensitivity, marginals.pull[..., : root.shape[1]] @ root], axis=-1)
         yield SeriesPosterior(
             index=index,

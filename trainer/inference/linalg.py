@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-FEW = 6
-PANEL = 16
-MANY = 48
+FEW = 6  # columns up to which a product of small matrices is written out
+MANY = 48  # and up to which a product with every cell is
+PANEL = 16  # rows that are eliminated together
 Arrays = TypeVar("Arrays")
 
 

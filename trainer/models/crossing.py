@@ -68,7 +68,7 @@ class Crossing:
         """How far these series' prior means are from their groups'. `beta` is effect x column."""
         return (self.design[series] - self.averages[-1][self.tree.group[series]]) @ beta
 
-    def doubt(self, covariance: Floats, series: Indices) -> Floats:
+    def series_covariance(self, covariance: Floats, series: Indices) -> Floats:
         """The covariance of their `lift`, from that of each effect."""
         effect = self.effect[series]
         return np.einsum("sf,sfcd->scd", self.weight[series] ** 2 * self.within[effect], covariance[effect])

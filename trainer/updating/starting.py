@@ -58,7 +58,7 @@ def prior_beliefs(observations: Observations, prior: Prior, shared: SharedPoster
     if shared.crossed is not None and (crossing := observations.crossing) is not None:
         leading = shared.crossed.mean.shape[1]
         mean[:, :leading] += crossing.lift(shared.crossed.mean, series)
-        own[:, :leading, :leading] += crossing.doubt(shared.crossed.covariance, series)
+        own[:, :leading, :leading] += crossing.series_covariance(shared.crossed.covariance, series)
     return Beliefs(group, mean, own, loading)
 
 

@@ -16,7 +16,7 @@ from trainer.models.likelihoods.censoring import expand_censored
 from trainer.models.program import Program
 from trainer.models.program_data import ProgramData
 
-STIFF = 10.0  # prior variance x information, from which effects are tied to the coefficients that can mimic them
+STIFF = 10.0  # prior variance x information, from which effects are tied to the coefficients that can absorb them
 MAX_BASIS = 2e7  # numbers in the effects' eigenvectors
 
 

@@ -2,7 +2,7 @@
 
 Their precision is `D - sum B'CB`, with D diagonal. Series report `Y = sum B'CB Z` for a sketch Z, which gives the
 Nystrom form `D - Y (Z'Y)^-1 Y'`. That is exact along Z, and everywhere once Z has full rank. Each epoch's Z spans the
-last one's `D^-1 Y`, so it settles on the directions that series' coefficients can mimic, which matter most.
+last one's `D^-1 Y`, so it settles on the directions that series' coefficients can absorb, which matter most.
 """
 
 from collections.abc import Callable

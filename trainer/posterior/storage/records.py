@@ -177,7 +177,7 @@ class Recorder:
         centre, doubt = groups.mean[group, column], groups.covariance[group, column, column]
         if (crossing := self.observations.crossing) and shared.crossed and column < shared.crossed.mean.shape[1]:
             centre = centre + crossing.lift(shared.crossed.mean, records["index"])[:, column]
-            doubt = doubt + crossing.doubt(shared.crossed.covariance, records["index"])[:, column, column]
+            doubt = doubt + crossing.series_covariance(shared.crossed.covariance, records["index"])[:, column, column]
         mean = borrowed * centre + (1 - borrowed) * tested_value
         variance = borrowed * spread + borrowed**2 * doubt
         loading = np.zeros_like(records["loading"][:, column])

@@ -58,9 +58,9 @@ class KeptSteps:
         """Compile these steps for these arguments while the body runs, since much of that work is for one core."""
 
         def prepare(step: Any, arguments: tuple[Any, ...]) -> Any:
-            return (
-                step.lower(*arguments).compile() if self._folder is None else self._kept(self._folder, step, arguments)
-            )
+            if self._folder is None:
+                return step.lower(*arguments).compile()  # JAX finds it in memory when the step is called
+            return self._kept(self._folder, step, arguments)
 
         with ThreadPoolExecutor(COMPILERS) as pool:
             pending = [pool.submit(prepare, *program) for program in programs]

@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import jax
+import pytest
 
 from trainer.runtime.machines.cluster import LOOP_OPTIONS
 
@@ -27,6 +28,20 @@ os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options={','.join(LOOP_OPTIONS +
 jax.devices()  # all four start now, before a test asks for fewer
 
 QUICK_FOLDERS = ("tests/cli/", "tests/data/", "tests/decisions/", "tests/price_tests/", "tests/simulation/")
+# These run their programs on a few numbers, and call no `fit`, whose compiled step other tests would inherit.
+UNOPTIMISED = (
+    "tests/inference/series/",
+    "tests/inference/test_against_dense.py",
+    "tests/inference/test_linalg.py",
+    "tests/inference/test_nuts.py",
+    "tests/inference/test_step.py",
+    "tests/models/likelihoods/",
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimiser(request):
+    jax.config.update("jax_disable_most_optimizations", request.node.nodeid.startswith(UNOPTIMISED))
 
 
 def pytest_collection_modifyitems(items):

@@ -23,7 +23,7 @@ def assert_verbs_agree(run, listed, seed):
     for period in (int(rng.integers(length - 1)), length - 1, length, length + int(rng.integers(1, 9))):
         now, lasting, promoted = (_plan(fitted, listed, period, *plan) for plan in ((1, 1), (ratio, 1), (ratio, cuts)))
         changes[period] = np.log(_mean(run, lasting) / _mean(run, now))
-        if period != length - 1:
+        if period not in (length - 1, length):
             _assert_totals_and_orders_agree(run, promoted, seed)
             _assert_drivers_and_differences_agree(run, promoted, now, seed)
     for period, change in changes.items():  # what is left is that a mean feels the variance

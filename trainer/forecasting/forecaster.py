@@ -1,6 +1,7 @@
 """From rows to predict to their posterior predictive distributions."""
 
 import logging
+import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -65,6 +66,9 @@ class Asked:
 
     def of(self, rows: Indices) -> "Asked":
         arrays = {name: values[rows] for name, values in vars(self).items() if name not in ("keys", "place")}
+        for values in vars(self).values():
+            if isinstance(mapped := getattr(values, "base", None), mmap.mmap):
+                mapped.madvise(mmap.MADV_DONTNEED)  # rows that are kept in a file would otherwise pile up in memory
         keys = self.keys.take(from_numpy(rows))
         return Asked(keys, place=lambda row: self.place(int(rows[row])), **arrays)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import mmap
 import tempfile
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -107,9 +108,7 @@ def joined(batches: Iterable[Asked], cache_dir: Path | None = None) -> Asked:
         for name, file in files.items():
             dtype, shape = arrays[name].dtype, (starts[-1], *arrays[name].shape[1:])
             file.flush()
-            arrays[name] = (
-                np.asarray(np.memmap(file, dtype, "r+", shape=shape)) if all(shape) else np.zeros(shape, dtype)
-            )
+            arrays[name] = np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0) if all(shape) else None)
 
     def place(row: int) -> str:
         batch = np.searchsorted(starts, row, side="right") - 1

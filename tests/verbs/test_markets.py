@@ -101,7 +101,7 @@ def test_a_run_that_has_not_measured_markets_is_priced_row_by_row(shop, advise, 
     (old / "posterior" / "markets.npz").unlink()
     found = advise(run=old).rows
     pd.testing.assert_frame_equal(found, apart)
-    same = ["recommended_price", "units_change", "binding"]  # markets change the forecast that gains are counted on
+    same = ["recommended_price", "binding"]  # markets change the forecast that gains are counted on
     pd.testing.assert_frame_equal(found[same], advise(joint=False).rows[same], rtol=1e-3)
     with pytest.raises(InputError, match="Fit again"):
         advise(run=old, joint=True)

@@ -1,6 +1,6 @@
 """Updates beside fresh fits: python -m scripts.benchmarks.updates [PART ...] [--data FOLDER]
 
-The variable SERIES sets the size of the part `speed`, a million by default.
+The variable STORES keeps only the first so many stores of the public data. SERIES sets the size of the part `speed`.
 """
 
 import hashlib
@@ -57,6 +57,8 @@ def rossmann(work: Path, data: Path) -> None:
 
 def compare(name: str, sales: pd.DataFrame, work: Path, updates: int, ahead: int, **settings) -> None:
     """Each run's forecast of the last `ahead` periods is scored by an update with them."""
+    stores = sales[settings["columns"].series[0]]
+    sales = sales[stores.isin(stores.unique()[: int(os.environ.get("STORES", len(stores)))])]
     period = sales[settings["columns"].time].rank(method="dense").astype(int)
     period -= period.max() - ahead - updates + 1
     stale = stepwise = trainer.fit(sales[period < 0], output_dir=work / "first", **settings)

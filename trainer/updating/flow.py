@@ -59,7 +59,7 @@ def run_update(run: Run, job: Job) -> Run:
         _check_processes(new, cluster)
         clock.lap("read")
 
-        observations = observe(new, cluster, _buffer(budget.reading // 2, budget, stack))
+        observations = observe(new, cluster, _buffer(budget.reading // 16, budget, stack))
         monitoring.check_currency(observations, cluster)
         with cluster.together():
             if cluster.leads:

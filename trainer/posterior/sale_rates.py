@@ -6,7 +6,7 @@ often they come. Each sale stands for `1 / P(sale)` periods, and the forecast is
 
 import numpy as np
 
-from trainer.array_types import Floats, Records
+from trainer.array_types import Floats, Indices, Records
 from trainer.inference.result import EffectPosterior, SeriesPosterior
 from trainer.models.absence import is_recent
 from trainer.models.dynamics import DISPERSION
@@ -42,7 +42,7 @@ def periods_a_sale(model: Model, eta: Floats, variance: Floats, scales: Floats, 
     return 1 / np.maximum(1 - model.likelihood.chance_of_zero(uncertain, mixture), 0.01)
 
 
-def excess_of(implied: Floats, periods: Floats) -> Floats:
+def excess_of(implied: Floats | Indices, periods: Floats) -> Floats:
     return (implied + PRIOR_PERIODS) / (periods + PRIOR_PERIODS) - 1
 
 

@@ -3,18 +3,20 @@
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import tee
 
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Floats, Indices
+from trainer.array_types import Indices
 from trainer.data.arrow import from_numpy
 from trainer.data.panel import Panel, Rows, RowStore
 from trainer.data.parsing.covariates import encode_covariates
 from trainer.data.query_tables import Requests
 from trainer.data.schema import Covariate, Schema
 from trainer.forecasting.backtests.scores import BANDS, BASELINES, LEVELS, REPORTED, Scores, baselines, row_scores
-from trainer.forecasting.forecaster import Asked, Forecaster, beside
+from trainer.forecasting.forecaster import Forecaster, beside
 from trainer.parallel import shared_map
 
 HOLDOUT_COLUMNS = ("fold", "horizon", "actual", "censored", *BASELINES, *BANDS)
@@ -37,12 +39,10 @@ class Holdout:
 
         `by_group` has each series' group, and further scores that are summed by those in place of the periods ahead.
         """
-
-        def forecast(asked: Asked) -> tuple[Asked, Floats, Floats]:
-            return asked, *forecaster.summarise(asked, LEVELS, self.panel.schema.zeros_omitted)
-
-        forecasts = shared_map(forecast, forecaster.encode(self._requests))
-        for (asked, mean, quantiles), (rows, held) in zip(forecasts, self._chunks(), strict=True):
+        batches, to_forecast = tee(forecaster.encode(self._requests))
+        summarise = partial(forecaster.summarise, levels=LEVELS, given_sale=self.panel.schema.zeros_omitted)
+        forecasts = shared_map(summarise, to_forecast)
+        for (mean, quantiles), asked, (rows, held) in zip(forecasts, batches, self._chunks(), strict=True):
             simple = baselines(rows, held, self.origin, self.season, self.panel.schema.typical_units)
             actual = rows.units[held].astype(np.float64)
             censored = np.zeros(len(held), np.bool_) if rows.stockout is None else rows.stockout[held]

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betaln
 
 from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.panel import Rows
 
+Numbers = Floats | Indices
 SURPRISE = 10.0  # demand alone gives such zeros once in 22,000 tries
 SIZE = 2.0  # of the negative binomial that judges a zero; real sales are seldom noisier, so absence is not overcalled
 NEIGHBOURS = 13  # rows on each side of a run, whose lower mean is taken for the rate within it
@@ -73,10 +75,14 @@ def exposure_of(rows: Rows) -> Floats:
     return exposure if rows.stockout is None else exposure * ~rows.stockout
 
 
-def surprise_of_gap(rows: Floats | Indices, periods: Floats | Indices, days: float | None) -> Floats:
-    """Of each period without a row, in a series that has so many rows in so many periods."""
-    missing = (np.maximum(periods - rows, 0) + 0.5) / (periods + 1)
-    return np.minimum(-np.log(missing), MISSING_WEEK * min(days or WEEK, WEEK) / WEEK)
+def surprise_of_gap(missing: Numbers, rows: Numbers, periods: Numbers, days: float | None) -> Floats:
+    """Of so many periods in a row without one, in a series that has `rows` in `periods`.
+
+    Its chance of a row has Jeffreys' prior, so that a few rows say little of it. The first is no evidence.
+    """
+    hits, misses = rows - 0.5, np.maximum(periods - rows, 0) + 0.5
+    surprise = betaln(hits, misses) - betaln(hits, misses + missing)
+    return np.minimum(surprise, missing * MISSING_WEEK * min(days or WEEK, WEEK) / WEEK)
 
 
 def is_recent(counts: Indices, slot: Indices, last_slot: Indices) -> Mask:
@@ -118,10 +124,11 @@ def count_gaps(sales: Sales, days: float | None, counted: Mask, facts: Records) 
     if not len(gaps := np.flatnonzero(missing > 0)):
         return
     owner, length = np.searchsorted(ends, gaps, "right"), missing[gaps]
-    each = surprise_of_gap(sales.counts, sales.slot[ends - 1] - sales.slot[ends - sales.counts] + 1, days)[owner]
-    absent = counted[owner] & (length * each > SURPRISE)
+    periods = sales.slot[ends - 1] - sales.slot[ends - sales.counts] + 1
+    surprise = surprise_of_gap(length, sales.counts[owner], periods[owner], days)
+    absent = counted[owner] & (surprise > SURPRISE)
     facts["returns"] += np.bincount(owner, absent, len(facts))
-    facts["exposure"] += np.bincount(owner, absent * np.log((length + 0.5) * each / SURPRISE), len(facts))
+    facts["exposure"] += np.bincount(owner, absent * np.log((1 + 0.5 / length) * surprise / SURPRISE), len(facts))
 
 
 def _unexplained(sales: Sales, closed: Mask, everywhere: Mask, weekly: bool, facts: Records) -> Mask:

@@ -15,11 +15,11 @@ def until_the_end(records: Records, calendar: Calendar, seasons: Seasons | None)
     if seasons is not None and seasons.off_row.any():
         periods = seasons.periods_in_season(calendar, records["index"], first, after)
         missing = seasons.periods_in_season(calendar, records["index"], after, end)
-    each = surprise_of_gap(records["n_obs"], periods, calendar.days)
-    gone = (missing > 0) & (records["silence"] + missing * each > SURPRISE)
+    surprise = surprise_of_gap(missing, records["n_obs"], periods, calendar.days)
+    gone = (missing > 0) & (records["silence"] + surprise > SURPRISE)
     records = records.copy()
-    records["exposure"] += gone * np.log(np.maximum((missing + 0.5) * each / SURPRISE, 1))
-    records["silence"] += gone * missing * each
+    records["exposure"] += gone * np.log(np.maximum(surprise / SURPRISE, 1))
+    records["silence"] += gone * surprise
     records["silent_for"] += gone * (end - after)
     records["last_slot"] += gone * (end - after)
     return records

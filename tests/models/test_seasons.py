@@ -38,6 +38,12 @@ def test_walks_and_launches_are_no_season():
     assert not discoveries(found_in(walks + launches)[1].p_value).any()
 
 
+def test_a_lone_season_is_found_among_many_paths():
+    response = np.random.default_rng(0).normal(0, 0.2, SEEN.shape)
+    response[7] += WEEK % 52 > 42
+    assert discoveries(found_in(response)[1].p_value)[7]
+
+
 def test_a_season_is_found_apart_from_a_price_that_follows_it():
     rng, summer = np.random.default_rng(0), 1.0 * (WEEK % 52 // 13 == 2)
     price = 0.2 * summer + rng.normal(0, 0.1, SEEN.shape)

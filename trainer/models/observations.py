@@ -221,7 +221,7 @@ class Observations:
         for series in self.own_chunks():
             rows = self.panel.rows.take(series)
             counts = facts.n_obs[np.searchsorted(facts.index, series)]
-            values = (rows.units > 0, self.surprises(rows))
+            values = (np.sign(rows.units), self.surprises(rows))
             add_by_slot(closures, self.tree.group[rows.series], rows.slot, self.slots, values)
             time = rows.slot / max(self.slots - 1, 1)
             time -= np.repeat(np.add.reduceat(time, np.cumsum(counts) - counts) / counts, counts)

@@ -66,7 +66,7 @@ class StateSurrogate:
         cells = (self.weight, self.shift - self.weight * eta, steps)
         messages: Any = lax.scan(backwards, (nothing * rho[:, None], nothing), cells, reverse=True)[1]
         last, innovations = lax.scan(forwards, nothing, (messages, steps, noise))
-        return innovations.mT, last.T, sum(jnp.log(sd).sum() for sd, _, _ in messages)
+        return innovations.mT, last.T, jnp.log(jnp.stack([sd for sd, _, _ in messages])).sum()
 
 
 def _marginal_precision(dynamics: Dynamics, weight: Array, log_steps: Array, columns: Array) -> tuple[Array, Array]:

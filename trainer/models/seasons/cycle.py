@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Indices
 from trainer.data.calendar import Calendar
@@ -64,7 +65,7 @@ class Cycle:
         sums = [np.bincount(at, each, members * self.cells) for each in values]
         return np.array(sums, np.float32).reshape(len(values), members, self.cells)
 
-    def by_turn(self, grid: Floats) -> Floats:
+    def by_turn(self, grid: NDArray[Any]) -> NDArray[Any]:
         """The last axis of cells as two: turns of the cycle, and phases."""
         return grid.reshape(*grid.shape[:-1], self.cells // self.length, self.length)
 

@@ -56,9 +56,12 @@ class Agreement:
 
 
 def discoveries(p_value: Floats) -> Mask:
-    """The paths that have a season, by the rule of Benjamini and Hochberg (1995): the more have, the less is asked."""
+    """The paths that have a season, by the rule of Benjamini and Hochberg (1995): the more have, the less is asked.
+
+    Chance agrees more often than a normal tail says, so the evidence that any path has one must clear a higher bar.
+    """
     ordered, share = np.sort(p_value), np.arange(1, len(p_value) + 1) / len(p_value)
-    if not (ordered <= ANY_SEASON * share).any():
+    if not (ordered <= ANY_SEASON * share**2).any():
         return np.zeros(len(p_value), bool)
     return p_value <= ordered[ordered <= EACH_SEASON * share].max()
 

@@ -26,6 +26,7 @@ Total = Callable[[Floats], Floats]  # sums an array over processes
 
 CELLS_AT_ONCE = 1 << 18
 MAX_CELLS = 50_000_000  # of the nodes of one key; more would take too much memory, so their series stand alone
+LEAST_UNITS = 0.5  # in a cell: for a slower series, two sales a year apart would pass for a season of its own
 NETTED_COVARIATES = 6  # the first numbers and flags
 
 
@@ -138,14 +139,15 @@ def _with_shared(seasons: Seasons, cycle: Cycle, key: int, node: Indices, sums: 
 def _with_own(seasons: Seasons, paths: _Paths, gather: Gather) -> Seasons:
     """With the profiles of single series. The second pass reads only those that have one."""
     cycle = paths.cycle
+    least = LEAST_UNITS * cycle.cells / cycle.calendar.length
 
     def left(series: Indices, whole: Floats, seen: Mask) -> Floats:
         shared = seasons.profiles[seasons.profile_row[series], cycle.cells :].sum(axis=1, dtype=np.float32)
         return (whole - np.tile(shared, cycle.cells // cycle.length)) * seen
 
-    def test(series: Indices, whole: Floats, seen: Mask, _: Floats) -> tuple[Indices, Floats]:
+    def test(series: Indices, whole: Floats, seen: Mask, weight: Floats) -> tuple[Indices, Floats]:
         agreement = Agreement.of(cycle, left(series, whole, seen), seen)
-        return series, np.column_stack([agreement.correlation, agreement.p_value])
+        return series, np.column_stack([agreement.correlation, np.where(weight < least, 1, agreement.p_value)])
 
     correlation, p_value = _joined(gather(list(paths.each(test))), 2, np.float64)[1].T
 

@@ -4,7 +4,7 @@ import pytest
 from trainer.data.calendar import Calendar
 from trainer.models import dynamics
 from trainer.models.seasons.cycle import Cycle
-from trainer.models.seasons.decomposition import Agreement, discoveries, irregular_and_seasonal, profiles_of
+from trainer.models.seasons.decomposition import discoveries, irregular_and_seasonal, p_values, profiles_of
 from trainer.models.seasons.off_season import off_seasons
 from trainer.models.seasons.profiles import Seasons
 
@@ -16,7 +16,7 @@ SEEN = np.ones((400, 156), bool)
 def found_in(response, *columns):
     columns = np.array(columns, np.float32).reshape(-1, *SEEN.shape)
     paths = irregular_and_seasonal(CYCLE, response.astype(np.float32), columns, np.zeros(len(columns)), SEEN)
-    return paths, Agreement.of(CYCLE, paths, SEEN)
+    return paths, p_values(CYCLE, paths, SEEN)
 
 
 def test_a_phase_keeps_its_date_over_many_years():
@@ -35,30 +35,38 @@ def test_walks_and_launches_are_no_season():
     rng = np.random.default_rng(0)
     walks = rng.normal(0, 0.1, SEEN.shape).cumsum(axis=1) + rng.normal(0, 0.2, SEEN.shape)
     launches = np.minimum(WEEK - rng.integers(0, 30, (400, 1)), 0) / 10
-    assert not discoveries(found_in(walks + launches)[1].p_value).any()
+    assert not discoveries(found_in(walks + launches)[1]).any()
+
+
+def test_years_that_only_just_overlap_do_not_agree_by_their_common_level():
+    cycle, week = Cycle(Calendar("D", 18_631, 7, 70)), np.arange(104)
+    seen = np.tile(week < 70, (400, 1))
+    response = np.random.default_rng(0).normal(0, 0.02, seen.shape) - 0.2 * (abs(week - 35) < 12)
+    paths = irregular_and_seasonal(cycle, response, np.zeros((0, *seen.shape)), np.zeros(0), seen)
+    assert not discoveries(p_values(cycle, paths, seen)).any()
 
 
 def test_a_lone_season_is_found_among_many_paths():
     response = np.random.default_rng(0).normal(0, 0.2, SEEN.shape)
     response[7] += WEEK % 52 > 42
-    assert discoveries(found_in(response)[1].p_value)[7]
+    assert discoveries(found_in(response)[1])[7]
 
 
 def test_a_season_is_found_apart_from_a_price_that_follows_it():
     rng, summer = np.random.default_rng(0), 1.0 * (WEEK % 52 // 13 == 2)
     price = 0.2 * summer + rng.normal(0, 0.1, SEEN.shape)
-    paths, agreement = found_in(summer - 2 * price + rng.normal(0, 0.1, SEEN.shape), price)
-    assert discoveries(agreement.p_value).all()
-    profile = profiles_of(CYCLE, paths, SEEN, agreement.correlation)[:, -52:].mean(axis=0)
+    paths, p_value = found_in(summer - 2 * price + rng.normal(0, 0.1, SEEN.shape), price)
+    assert discoveries(p_value).all()
+    profile = profiles_of(CYCLE, paths, SEEN)[:, -52:].mean(axis=0)
     np.testing.assert_allclose(profile.reshape(4, 13).mean(axis=1), [-0.25, -0.25, 0.75, -0.25], atol=0.05)
 
 
 def test_a_cell_has_no_say_in_its_own_profile():
     paths = np.zeros((1, 104), np.float32)
-    paths[0, 10] = 1
+    paths[0, [10, 62]] = 1, 0.5
     cycle = Cycle(Calendar("D", 18_631, 7, 104))
-    profile = profiles_of(cycle, paths, np.ones((1, 104), bool), np.array([0.5]))[0]
-    assert profile[[10, 62, 114]] == pytest.approx([0, 1, 1 / 2], abs=0.02)
+    profile = profiles_of(cycle, paths, np.ones((1, 104), bool))[0]
+    assert profile[[10, 62, 114]] == pytest.approx([0.5, 1, 0.75], abs=0.02)
 
 
 @pytest.mark.parametrize(

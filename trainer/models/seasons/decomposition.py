@@ -1,7 +1,5 @@
 """The part of some paths that comes back with the cycle: a classical decomposition, shrunk by how well years agree."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy  # loads each of its slow parts on first use
 from scipy.special import ndtr
@@ -33,26 +31,24 @@ def irregular_and_seasonal(cycle: Cycle, response: Floats, columns: Floats, prio
     return (left - _moving_average(cycle, left, seen)) * seen
 
 
-@dataclass(frozen=True)
-class Agreement:
-    """Between the years of each path."""
+def p_values(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
+    """For each path, the chance that years without a season would agree as well as its years do.
 
-    correlation: Floats
-    p_value: Floats  # of none
-
-    @classmethod
-    def of(cls, cycle: Cycle, paths: Floats, seen: Mask) -> "Agreement":
-        # A walk's years can look alike by chance. So the test whitens the path by the autocorrelation of what differs
-        # between years, and counts its cells as fewer witnesses for any that is left (Bartlett 1935).
-        noise = _less_phase_means(cycle, paths, seen)
-        carried = (noise[:, 1:] * noise[:, :-1]).sum(axis=1) / ((noise**2).sum(axis=1) + 1e-9)
-        whitened = (paths - carried[:, None] * np.roll(paths, 1, axis=1)) * seen
-        power = np.abs(scipy.fft.rfft(_less_phase_means(cycle, whitened, seen))) ** 2 + 1e-9
-        alike = (cycle.cells - cycle.length) / 4 * (power**2).sum(axis=1) / power.sum(axis=1) ** 2
-        years = _years(cycle, seen)
-        pairs = (years * (years - 1)).sum(axis=1) / 2 / np.maximum(alike, 1)
-        z = np.arctanh(_correlation(cycle, whitened, seen)) * np.sqrt(np.maximum(pairs - 3, 0), dtype=np.float64)
-        return cls(_correlation(cycle, _without_one_offs(cycle, paths, seen), seen), ndtr(-z))
+    A walk's years can look alike. So a path is whitened by the autocorrelation of what differs between its years, and
+    its cells count as fewer witnesses for any that is left (Bartlett 1935).
+    """
+    years = _years(cycle, seen)
+    # Taking out the trend gave the years one mean where they overlap, so that mean is no evidence.
+    seen = seen & np.tile(years > 1, cycle.cells // cycle.length)
+    paths = (paths - (paths * seen).sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True).clip(1)) * seen
+    paths = paths.astype(np.float32)
+    noise = _less_phase_means(cycle, paths, seen)
+    carried = (noise[:, 1:] * noise[:, :-1]).sum(axis=1) / ((noise**2).sum(axis=1) + 1e-9)
+    whitened = (paths - carried[:, None] * np.roll(paths, 1, axis=1)) * seen
+    power = np.abs(scipy.fft.rfft(_less_phase_means(cycle, whitened, seen))) ** 2 + 1e-9
+    alike = (cycle.cells - cycle.length) / 4 * (power**2).sum(axis=1) / power.sum(axis=1) ** 2
+    pairs = (years * (years - 1)).sum(axis=1) / 2 / np.maximum(alike, 1)
+    return ndtr(-np.arctanh(_correlation(cycle, whitened, seen)) * np.sqrt(np.maximum(pairs - 3, 0), dtype=np.float64))
 
 
 def discoveries(p_value: Floats) -> Mask:
@@ -66,19 +62,19 @@ def discoveries(p_value: Floats) -> Mask:
     return p_value <= ordered[ordered <= EACH_SEASON * share].max()
 
 
-def profiles_of(cycle: Cycle, paths: Floats, seen: Mask, correlation: Floats) -> Floats:
+def profiles_of(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
     """Each cell as the other years predict it, and then each phase as all years do.
 
     A fit thus sees the profile err as much as a forecast will. The mean of the years is split into its running median,
     which keeps a season's edges, and the detail around that. Each part is shrunk by its share of noise.
     """
+    paths = _without_one_offs(cycle, paths, seen)
     # A further year without cells is left out last, and so gives the profile of all years.
-    turns, real = cycle.by_turn(_without_one_offs(cycle, paths, seen)), cycle.by_turn(seen)
-    turns, real = (np.pad(each, ((0, 0), (0, 1), (0, 0))) for each in (turns, real))
+    turns, real = (np.pad(cycle.by_turn(each), ((0, 0), (0, 1), (0, 0))) for each in (paths, seen))
     years = real.sum(axis=1, keepdims=True, dtype=np.float32) - real
     mean = (turns.sum(axis=1, keepdims=True) - turns) / years.clip(1)
     variance = (turns**2).sum(axis=(1, 2), keepdims=True) / real.sum(axis=(1, 2), keepdims=True).clip(1)
-    signal = variance * correlation[:, None, None]
+    signal = variance * _correlation(cycle, paths, seen)[:, None, None]
     noise = (variance - signal) / years.clip(1) + 1e-9
 
     smooth = scipy.ndimage.median_filter(mean, size=(1, 1, min(SMOOTHED, cycle.length // 8 * 2 + 1)), mode="wrap")

@@ -1,12 +1,13 @@
 """The step before a fit that finds its seasons: when series are off sale, and the profiles of the `season` term.
 
-A series' profile is the sum of the table's, its groups', its store's and its own. Each is found in what those before
-it leave, and only where the years agree. How much of the profile a series follows is a coefficient of the model.
+A series' profile is the sum of the table's, its groups', its store's and its own. Each is fitted to what the profiles
+before it leave, and only where the years agree. That is tested on the distance from the means before it, so that one
+group's luck does not pass for a season of all its series. How much of its profile a series follows is a coefficient.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from trainer.data.hierarchy import build_tree
 from trainer.models.absence import exposure_of
 from trainer.models.observations import Observations
 from trainer.models.seasons.cycle import Cycle
-from trainer.models.seasons.decomposition import Agreement, discoveries, irregular_and_seasonal, profiles_of
+from trainer.models.seasons.decomposition import discoveries, irregular_and_seasonal, p_values, profiles_of
 from trainer.models.seasons.off_season import off_seasons
 from trainer.models.seasons.profiles import Seasons, season_keys
 from trainer.parallel import in_order
@@ -51,9 +52,11 @@ def find_seasons(observations: Observations, gather: Gather, total: Total) -> Se
     nodes = {at: node for at, node in nodes.items() if node.max() < min(size - 1, MAX_CELLS / cycle.cells)}
     sums, weight = paths.sums(list(nodes.values()))
     weight = total(weight)
+    means: list[_Means] = []
     for (key, node), own in zip(nodes.items(), sums, strict=True):
-        seasons = _with_shared(seasons, cycle, key, node, total(own), weight)
-    seasons = _with_own(seasons, paths, gather)
+        seasons, of_key = _with_shared(seasons, cycle, key, _Nodes(node, total(own), weight), means)
+        means.append(of_key)
+    seasons = _with_own(seasons, paths, means, gather)
     return seasons if len(seasons.profiles) + len(seasons.off_shares) > 2 else None
 
 
@@ -121,41 +124,63 @@ def _working_response(member: Indices, units: Floats, members: int, scale_free: 
     return np.log(guess) + units / guess - 1, typical
 
 
-def _with_shared(seasons: Seasons, cycle: Cycle, key: int, node: Indices, sums: Floats, weight: Floats) -> Seasons:
-    """With the profiles of one key's nodes."""
-    shares = sparse.csr_array((weight / (np.bincount(node, weight)[node] + 1e-30), (node, np.arange(len(node)))))
-    seen = sums[1] > 0
-    paths = sums[0] / np.maximum(sums[1], 1e-30)
-    for rows in seasons.profile_row.T[:key]:
-        using = sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), len(seasons.profiles)))
-        paths -= np.tile(shares @ using @ seasons.profiles[:, cycle.cells :].astype(float), cycle.cells // cycle.length)
-    paths = (paths * seen).astype(np.float32)
-    agreement = Agreement.of(cycle, paths, seen)
-    found = discoveries(agreement.p_value)
-    seasons.profile_row[:, key] = ((len(seasons.profiles) - 1 + np.cumsum(found)) * found)[node]
-    return _with_profiles(seasons, profiles_of(cycle, paths[found], seen[found], agreement.correlation[found]))
+class _Means(NamedTuple):
+    """Rows of values, and the row that each series has."""
+
+    row: Indices
+    values: Floats
 
 
-def _with_own(seasons: Seasons, paths: _Paths, gather: Gather) -> Seasons:
+class _Nodes(NamedTuple):
+    """The series that share each value of a key."""
+
+    node: Indices  # of each series
+    sums: Floats  # see `_Paths.sums`
+    weight: Floats  # of each series
+
+    @property
+    def seen(self) -> Mask:
+        return self.sums[1] > 0
+
+    def paths_less(self, parts: Iterable[_Means]) -> Floats:
+        paths = self.sums[0] / np.maximum(self.sums[1], 1e-30)
+        share = self.weight / (np.bincount(self.node, self.weight)[self.node] + 1e-30)
+        for row, values in parts:
+            paths -= sparse.csr_array((share, (self.node, row)), (len(paths), len(values))) @ values
+        return (paths * self.seen).astype(np.float32)
+
+
+def _found_so_far(seasons: Seasons, cycle: Cycle) -> list[_Means]:
+    by_cell = np.tile(seasons.profiles[:, cycle.cells :].astype(np.float32), cycle.cells // cycle.length)
+    return [_Means(row, by_cell) for row in seasons.profile_row.T if row.any()]
+
+
+def _with_shared(
+    seasons: Seasons, cycle: Cycle, key: int, nodes: _Nodes, means: list[_Means]
+) -> tuple[Seasons, _Means]:
+    """With the profiles of one key's nodes; and what those nodes add to the `means` of the keys before."""
+    added = nodes.paths_less(means)
+    found = discoveries(p_values(cycle, added, nodes.seen))
+    profiles = profiles_of(cycle, nodes.paths_less(_found_so_far(seasons, cycle))[found], nodes.seen[found])
+    seasons.profile_row[:, key] = ((len(seasons.profiles) - 1 + np.cumsum(found)) * found)[nodes.node]
+    return _with_profiles(seasons, profiles), _Means(nodes.node, added)
+
+
+def _with_own(seasons: Seasons, paths: _Paths, means: list[_Means], gather: Gather) -> Seasons:
     """With the profiles of single series. The second pass reads only those that have one."""
-    cycle = paths.cycle
+    cycle, shared = paths.cycle, _found_so_far(seasons, paths.cycle)
     least = LEAST_UNITS * cycle.cells / cycle.calendar.length
 
-    def left(series: Indices, whole: Floats, seen: Mask) -> Floats:
-        shared = seasons.profiles[seasons.profile_row[series], cycle.cells :].sum(axis=1, dtype=np.float32)
-        return (whole - np.tile(shared, cycle.cells // cycle.length)) * seen
-
     def test(series: Indices, whole: Floats, seen: Mask, weight: Floats) -> tuple[Indices, Floats]:
-        agreement = Agreement.of(cycle, left(series, whole, seen), seen)
-        return series, np.column_stack([agreement.correlation, np.where(weight < least, 1, agreement.p_value)])
-
-    correlation, p_value = _joined(gather(list(paths.each(test))), 2, np.float64)[1].T
+        added = (whole - sum(values[row[series]] for row, values in means)) * seen
+        return series, np.where(weight < least, 1, p_values(cycle, added, seen))[:, None]
 
     def profile(series: Indices, whole: Floats, seen: Mask, _: Floats) -> tuple[Indices, Floats]:
-        return series, profiles_of(cycle, left(series, whole, seen), seen, correlation[series]).astype(np.float16)
+        left = (whole - sum(values[row[series]] for row, values in shared)) * seen
+        return series, profiles_of(cycle, left, seen).astype(np.float16)
 
-    own = list(paths.each(profile, discoveries(p_value)))
-    series, profiles = _joined(gather(own), seasons.profiles.shape[1])
+    found = discoveries(_joined(gather(list(paths.each(test))), 1, np.float64)[1][:, 0])
+    series, profiles = _joined(gather(list(paths.each(profile, found))), seasons.profiles.shape[1])
     seasons.profile_row[series, -1] = len(seasons.profiles) + np.arange(len(series))
     return _with_profiles(seasons, profiles)
 

@@ -100,3 +100,20 @@ def test_the_numpyro_program_is_of_the_runs_model_and_the_rows_given(shop):
     assert program.prior.top_mean[program.model.columns.index("display")] == 0.8
     with pytest.raises(trainer.InputError, match="before the run's first period, 0"):
         shop.run.numpyro_model(rows.assign(time_period=rows.time_period - 20))
+
+
+def test_an_updated_run_refuses_a_term_that_changed_only_in_its_new_periods(shop, tmp_path, monkeypatch):
+    week = shop.sales.query("time_period == 0")
+    updated = trainer.update(shop.run, week.assign(time_period=PERIODS), output_dir=tmp_path / "updated")
+    monkeypatch.setitem(custom._REGISTERED, "fair", trainer.Term(lambda time: fair(time) * (time < PERIODS)))
+    with pytest.raises(trainer.InputError, match="gives other values"):
+        trainer.predict(updated.path, horizon=1, output_dir=tmp_path)
+
+
+def test_a_forecast_warns_of_a_term_that_was_never_on_in_the_fit(shop, tmp_path, monkeypatch, caplog):
+    monkeypatch.setitem(custom._REGISTERED, "fair", trainer.Term(lambda time: time > PERIODS))
+    run = trainer.fit(shop.sales, model=MODEL, **shop.settings | {"output_dir": tmp_path})
+    run.predict(horizon=1)
+    assert "only its prior" not in caplog.text
+    run.predict(horizon=2)
+    assert "the term 'fair', which was 0 in the fit and has only its prior (48 such rows)" in caplog.text

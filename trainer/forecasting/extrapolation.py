@@ -5,9 +5,9 @@ from collections import Counter
 
 import numpy as np
 
-from trainer.array_types import Floats
+from trainer.array_types import Floats, Mask
 from trainer.data.query_tables import Requests
-from trainer.data.schema import Schema
+from trainer.posterior.fitted import Fitted
 from trainer.posterior.storage.records import FAR_PRICE
 
 log = logging.getLogger("trainer")
@@ -24,9 +24,20 @@ def levelled_off(log_price: Floats, lowest: Floats) -> Floats:
     return (log_price + beyond - FURTHER_CUT * np.tanh(beyond / FURTHER_CUT)).astype(log_price.dtype)
 
 
+def _unlearned(fitted: Fitted) -> list[int]:
+    """The columns of the user's own terms that were 0 in every fitted row."""
+    model, spans = fitted.model, [fitted.model.span(term.name) for term in fitted.schema.custom_terms]
+    if not spans or fitted.schema.calendar is None:
+        return []
+    summary = fitted.data_summary
+    slots = np.flatnonzero(summary.slot_count.any(axis=0))
+    used = model.design(slots, np.abs(summary.slot_totals).sum(axis=0)[slots]).any(axis=0)
+    return [at for span in spans if span for at in range(span.start, span.stop) if not used[at]]
+
+
 class Extrapolations:
-    def __init__(self, schema: Schema) -> None:
-        self._schema = schema
+    def __init__(self, fitted: Fitted) -> None:
+        self._schema, self._model, self._unlearned = fitted.schema, fitted.model, _unlearned(fitted)
         self._levels: Counter[tuple[str, str]] = Counter()
         self._rows: Counter[str] = Counter()
         self._first: dict[str, str] = {}
@@ -53,6 +64,14 @@ class Extrapolations:
             on_sale = True if requests.availability is None else requests.availability > 0
             for when, rows in calendar.closures(requests.slot).items():
                 odd[f"{when} that the fit never saw"] = rows & on_sale
+        self._count(requests, odd)
+
+    def add_columns(self, requests: Requests, row_columns: Floats) -> None:
+        for at in self._unlearned:
+            what = f"a value of the term {self._model.columns[at]!r}, which was 0 in the fit and has only its prior"
+            self._count(requests, {what: self._model.design(requests.slot, row_columns)[:, at] != 0})
+
+    def _count(self, requests: Requests, odd: dict[str, Mask]) -> None:
         for what, rows in odd.items():
             if rows.any():
                 self._rows[what] += int(rows.sum())

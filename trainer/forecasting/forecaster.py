@@ -91,7 +91,7 @@ class Forecaster:
         model = self.fitted.model
         cuts = planned_cuts(self.fitted, map(self._plan, read())) if model.config.promotions else None
         rivals, chains, market = self._other_prices(self._inputs(read, cuts))
-        extrapolations = Extrapolations(self.fitted.schema)
+        extrapolations = Extrapolations(self.fitted)
         for batch, (requests, member, facts, inputs) in enumerate(self._inputs(read, cuts)):
             for warning in requests.warnings if batch == 0 else ():
                 log.warning(warning)
@@ -104,6 +104,7 @@ class Forecaster:
             if chains is not None:
                 measured = columns[:, model.distances[1]]
                 model.fill_distances(columns, chains.means(member, self._group(member), requests.slot, measured))
+            extrapolations.add_columns(requests, columns)
             slopes = model.price_slopes(inputs)
             yield Asked(
                 keys=requests.keys,

@@ -34,25 +34,32 @@ def planned_cuts(fitted: Fitted, parts: Iterable[Plan]) -> Cuts:
     if not (known := plan.member < len(recent)).any():
         return Cuts(now, before)
 
-    # One row for each series and period, after one that stands for the series' last fitted period.
-    series = np.unique(plan.member[known])
+    # The dearest row of each series and period, after one that stands for the series' last fitted period.
+    series, window = np.unique(plan.member[known]), window_of(calendar)
     last = Plan(series, fitted.records(series, ["last_slot"])["last_slot"], *[recent["log_regular_price"][series]] * 2)
     rows = Plan._make(np.concatenate([old, new[known]]) for old, new in zip(last, plan, strict=True))
-    _, first, place = np.unique(
-        (rows.member.astype(np.int64) << 33) + rows.slot, return_index=True, return_inverse=True
-    )
-    rows, place, is_last = Plan._make(field[first] for field in rows), place[len(series) :], first < len(series)
-    regular = regular_prices(rows.member, rows.log_price, rows.log_regular_price, window_of(calendar))
-    # A plan may raise the regular price, but its dearest week does not make the others promotions.
-    ceiling = np.maximum(recent["log_regular_price"][rows.member], rows.log_price)
-    regular = np.where(
-        np.isnan(rows.log_regular_price) & (np.bincount(rows.member)[rows.member] < window_of(calendar)),
-        np.minimum(regular, ceiling),
-        regular,
-    )
-    cut = np.where(is_last, recent["last_cut"][rows.member], rows.log_price - regular)
-    now[known] = np.where(
-        np.isnan(plan.log_regular_price[known]), np.minimum(plan.log_price[known] - regular[place], 0), now[known]
-    )
+    key = (rows.member.astype(np.int64) << 33) + rows.slot
+    order = np.lexsort((-rows.log_price, np.arange(len(key)) >= len(series), key))
+    periods, first = np.unique(key[order], return_index=True)
+    place, is_last = np.searchsorted(periods, key[len(series) :]), order[first] < len(series)
+    rows = Plan._make(field[order[first]] for field in rows)
+
+    regular = regular_prices(rows.member, rows.log_price, rows.log_regular_price, window)
+    ceiling = np.maximum(recent["log_regular_price"][rows.member], _held_price(rows, window // 2 + 1))
+    inferred = np.maximum(np.minimum(regular, ceiling), rows.log_price)
+    cut = rows.log_price - np.where(np.isnan(rows.log_regular_price), inferred, regular)
+    own = np.minimum(plan.log_price[known] - np.minimum(regular, ceiling)[place], 0)
+    now[known] = np.where(np.isnan(plan.log_regular_price[known]), own, now[known])
+    cut = np.where(is_last, recent["last_cut"][rows.member], cut)
     before[known] = cuts_of(rows.member, rows.slot, cut, dip_periods(calendar)).before[place]
     return Cuts(now, before)
+
+
+def _held_price(rows: Plan, periods: int) -> Floats:
+    """The highest price that each row's series has, or exceeds, in so many periods. Rows are sorted by series.
+
+    A plan may raise the regular price, but a few dear weeks do not make the others promotions.
+    """
+    descending = rows.log_price[np.lexsort((-rows.log_price, rows.member))]
+    first, end = (np.searchsorted(rows.member, rows.member, side) for side in ("left", "right"))
+    return np.where(end - first >= periods, descending[np.minimum(first + periods, end) - 1], -np.inf)

@@ -23,6 +23,7 @@ from trainer.data.parsing.column_roles import plain_label
 from trainer.data.schema import Covariate, Schema
 from trainer.errors import InputError
 from trainer.models.closing_flags import as_fitted
+from trainer.models.terms.custom import with_later_checksums
 from trainer.parallel import in_order
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.storage import files, last_rows
@@ -53,7 +54,8 @@ class NewPeriods:
     @cached_property
     def schema(self) -> Schema:
         """A covariate that never varied has an effect from the day that it does."""
-        schema, survey = replace(self.fitted.schema, calendar=self.calendar), self.fitted.schema.survey
+        schema = with_later_checksums(replace(self.fitted.schema, calendar=self.calendar))
+        survey = schema.survey
         if survey is None or not survey.constant:
             return schema
         varies = np.any(

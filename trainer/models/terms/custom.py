@@ -129,6 +129,14 @@ def with_custom_terms(schema: Schema, names: Sequence[str] | None) -> Schema:
     return replace(schema, custom_terms=stored)
 
 
+def with_later_checksums(schema: Schema) -> Schema:
+    """For a run whose calendar has grown, so that a term cannot be changed in the new periods either."""
+    assert schema.calendar is not None
+    longer = [replace(stored, periods=schema.calendar.length) for stored in schema.custom_terms]
+    stored = [replace(own, checksum=_Function(own, schema).checksum(find_term(own.name))) for own in longer]
+    return replace(schema, custom_terms=stored)
+
+
 def _source(name: str, read: str, schema: Schema) -> str:
     columns = schema.columns
     if read in columns.covariates:

@@ -26,7 +26,9 @@ def read_validation(given: str | Path, run: Run) -> Validation:
     path, identity = find_result(given, "validation", "validation", "validate"), read_manifest(run.path)["identity"]
     try:
         summary = json.loads(path.with_name("summary.json").read_text(encoding="utf-8"))
-        same_model = all(summary["model"].get(key, value) == value for key, value in identity["model"].items())
+        # Each fit looks for its own seasons, unless it is told.
+        checked = {key: value for key, value in summary["model"].items() if (key, value) != ("seasons", None)}
+        same_model = all(checked.get(key, value) == value for key, value in identity["model"].items())
         same_fit = same_model and summary["fingerprint"] == identity["data"]["fingerprint"]
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path.parent} has no summary.json of a validation. Run `validate` again.") from None

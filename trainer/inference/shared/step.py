@@ -178,8 +178,10 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
 
 def _discounted(asked: Any, taken: Any) -> Effects:
     """An effect can cycle as a series does: a peak is its group's in one epoch, and each series' spike in the next."""
-    cycling = np.abs(taken.step) < (1 - OSCILLATING_DAMPING) * np.abs(asked.step)
-    limit = np.where(cycling, OSCILLATING_MOVEMENT * np.sqrt(asked.variance), np.inf)
+    sd = np.sqrt(asked.variance + np.einsum("gsf,gsf->gs", asked.factor, asked.factor))
+    # One that is far from its optimum takes little of its step too, but it moves by more than an sd.
+    cycling = np.abs(taken.step) < np.minimum((1 - OSCILLATING_DAMPING) * np.abs(asked.step), sd)
+    limit = np.where(cycling, OSCILLATING_MOVEMENT * sd, np.inf)
     return cast(Effects, asked.replace(step=np.clip(asked.step, -limit, limit)))
 
 

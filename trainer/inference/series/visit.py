@@ -14,8 +14,8 @@ from trainer.models.dynamics import Dynamics
 from trainer.models.likelihoods.base import Likelihood
 
 MIN_SD = 2e-3  # moves are measured against at least this, so that float32 noise cannot hold up convergence
-# A series can oscillate for ever between two readings, as of a lone row that may be a spike. It is flagged, and counts
-# for so little that only about one in a hundred such can hold up the fit.
+# A series can oscillate for ever between two readings, as of a lone row that may be a spike. Late in a fit, one
+# that still moves is flagged, and counts for so little that only about one in a hundred such can hold up the others.
 OSCILLATING_DAMPING, OSCILLATING_MOVEMENT = 0.85, 0.03
 
 
@@ -46,11 +46,7 @@ def visit(
     renewed = _take_step(update, sd, at, before.mean, local, shared)
     undamped = update.deviation + update.step * jnp.where(shared.starting, 1.0, update.safe_share)[:, None]
     movement = jnp.abs(undamped - local.deviation + mean_step) / sd
-    counted = jnp.where(
-        shared.late & (renewed.damping[:, None] > OSCILLATING_DAMPING),
-        jnp.minimum(movement, OSCILLATING_MOVEMENT),
-        movement,
-    )
+    counted = jnp.where(shared.late, jnp.minimum(movement, OSCILLATING_MOVEMENT), movement)
     site = scales.Site(renewed.scale_precision, renewed.scale_shift)
     own_scales = scales.posterior(site, shared)
 

@@ -76,6 +76,6 @@ OPTIMISER = optax.partition(
 
 
 def move(parameters: Parameters, gradient: Parameters, state: optax.OptState) -> tuple[Parameters, optax.OptState]:
-    with np.errstate(over="ignore", invalid="ignore"):  # the next epoch takes back a step that is not finite
+    with np.errstate(all="ignore"):  # the next epoch takes back a step that is not finite
         updates, state = OPTIMISER.update(gradient, state, parameters)
     return jax.tree.map(np.add, parameters, updates), state

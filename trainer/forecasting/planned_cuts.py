@@ -45,7 +45,7 @@ def planned_cuts(fitted: Fitted, parts: Iterable[Plan]) -> Cuts:
     rows = Plan._make(field[order[first]] for field in rows)
 
     regular = regular_prices(rows.member, rows.log_price, rows.log_regular_price, window)
-    ceiling = np.maximum(recent["log_regular_price"][rows.member], _held_price(rows, window // 2 + 1))
+    ceiling = np.maximum(recent["log_regular_price"][rows.member], _held_price(rows, max(window // 2, 2)))
     inferred = np.maximum(np.minimum(regular, ceiling), rows.log_price)
     cut = rows.log_price - np.where(np.isnan(rows.log_regular_price), inferred, regular)
     own = np.minimum(plan.log_price[known] - np.minimum(regular, ceiling)[place], 0)

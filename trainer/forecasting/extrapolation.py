@@ -31,7 +31,7 @@ def _unlearned(fitted: Fitted) -> list[int]:
         return []
     summary = fitted.data_summary
     slots = np.flatnonzero(summary.slot_count.any(axis=0))
-    used = model.design(slots, np.abs(summary.slot_totals).sum(axis=0)[slots]).any(axis=0)
+    used = np.abs(model.design(slots, np.abs(summary.slot_totals).sum(axis=0)[slots])).sum(axis=0)
     return [at for span in spans if span for at in range(span.start, span.stop) if not used[at]]
 
 

@@ -171,9 +171,12 @@ class Fitted:
 
     def scales(self, series: Indices) -> tuple[Floats, Floats]:
         """The mean and sd of these series' scales; see `Dynamics`."""
-        names = ["scale_mean", "scale_sd"] if self.model.dynamics else ["dispersion_mean", "dispersion_sd"]
-        records, shape = self.records(series, names), (len(series), self.model.dynamics.n_scales)
-        return records[names[0]].reshape(shape), records[names[1]].reshape(shape)
+        return self.scales_of(self.records(series, self._scale_names))
+
+    def scales_of(self, records: Records) -> tuple[Floats, Floats]:
+        """As `scales`, from records that are at hand."""
+        mean, sd = (records[name].reshape(len(records), self.model.dynamics.n_scales) for name in self._scale_names)
+        return mean, sd
 
     def joint(self, series: Indices) -> Joint:
         """These series' coefficients, followed by their last states if the model has any."""
@@ -194,6 +197,10 @@ class Fitted:
     @cached_property
     def record_files(self) -> files.RecordFiles:
         return files.RecordFiles(self.folder, "series-")
+
+    @property
+    def _scale_names(self) -> list[str]:
+        return ["scale_mean", "scale_sd"] if self.model.dynamics else ["dispersion_mean", "dispersion_sd"]
 
     def _level(self, series: Indices, slot: Indices) -> Floats:
         """What the baseline, the trend and the period effect add up to in some rows."""

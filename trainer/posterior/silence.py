@@ -6,6 +6,7 @@ from trainer.array_types import Records
 from trainer.data.calendar import Calendar
 from trainer.models.absence import SURPRISE, surprise_of_gap
 from trainer.models.seasons.profiles import Seasons
+from trainer.posterior.storage.files import as_bytes
 
 
 def until_the_end(records: Records, calendar: Calendar, seasons: Seasons | None) -> Records:
@@ -17,7 +18,7 @@ def until_the_end(records: Records, calendar: Calendar, seasons: Seasons | None)
         missing = seasons.periods_in_season(calendar, records["index"], after, end)
     surprise = surprise_of_gap(missing, records["n_obs"], periods, calendar.days)
     gone = (missing > 0) & (records["silence"] + surprise > SURPRISE)
-    records = records.copy()
+    records = as_bytes(records).copy().view(records.dtype)
     records["exposure"] += gone * np.log(np.maximum(surprise / SURPRISE, 1))
     records["silence"] += gone * surprise
     records["silent_for"] += gone * (end - after)

@@ -37,6 +37,13 @@ def run_starts(*keys: NDArray[Any]) -> NDArray[np.intp]:
     return np.flatnonzero(changes)
 
 
+def as_slice(positions: Indices) -> slice | Indices:
+    """A slice if they are consecutive, so that indexing with them makes no copy."""
+    if len(positions) and (np.diff(positions) == 1).all():
+        return slice(positions[0], positions[-1] + 1)
+    return positions
+
+
 def last_known(values: Floats, run: Indices) -> Floats:
     """Each NaN takes the last number in its run, or else the first; it stays if the run has none."""
     missing, position = np.isnan(values), np.arange(len(run))

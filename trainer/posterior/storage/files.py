@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from trainer.array_types import Indices, Records
 from trainer.atomic import replacing
+from trainer.data.ingest.record_buffer import as_slice
 from trainer.inference.result import CrossedPosterior, EffectPosterior, NodePosterior, SharedPosterior
 from trainer.posterior.storage.data_summary import DataSummary, Sample
 
@@ -28,7 +29,7 @@ def write_records(path: Path, dtype: np.dtype[np.void], index: Indices, parts: I
             opens = np.flatnonzero(np.diff(rows, prepend=-2) != 1)
             for row, run in zip(rows[opens].tolist(), np.split(records, opens)[1:], strict=True):
                 file.seek(start + row * dtype.itemsize)
-                file.write(run.tobytes())
+                file.write(np.ascontiguousarray(run).view(np.uint8).data)
 
 
 def read_records(path: Path) -> Iterator[Records]:
@@ -63,14 +64,20 @@ class RecordFiles:
         """The records of these series, or only some of their fields."""
         part, row = self.part[series], self._row[series]
         found = np.empty(len(part), self.dtype if names is None else [(name, self.dtype[name]) for name in names])
-        for at in np.unique(part):
-            records, own = np.asarray(np.memmap(self._paths[at], self.dtype, "r", self._offsets[at])), part == at
-            if names is None:  # as bytes, which NumPy copies far faster than field by field
-                whole = f"V{self.dtype.itemsize}"
-                found.view(whole)[own] = records.view(whole)[row[own]]
+        for at in np.flatnonzero(np.bincount(part)):
+            records = np.asarray(np.memmap(self._paths[at], self.dtype, "r", self._offsets[at]))
+            own = as_slice(np.flatnonzero(part == at))
+            rows = as_slice(row[own])
+            if names is None:
+                as_bytes(found)[own] = as_bytes(records)[rows]
             for name in names or ():
-                found[name][own] = records[name][row[own]]
+                found[name][own] = records[name][rows]
         return found
+
+
+def as_bytes(records: Records) -> Records:
+    """A view that NumPy copies far faster than it does field by field."""
+    return records.view(f"V{records.dtype.itemsize}")
 
 
 def _index_of(path: Path) -> Indices:

@@ -237,11 +237,17 @@ def _uncorrected(model: Model, posterior: SeriesPosterior) -> Floats:
 
 def set_elasticity(records: Records, model: Model, mean: Floats, variance: Floats, loading: Floats) -> None:
     """Store this marginal with its interval: only its part below zero, if the model restricts it."""
-    summary = summarise(mean, variance, model.config.negative_elasticity)
+    summary, column = summarise(mean, variance, model.config.negative_elasticity), model.elasticity
     if model.config.negative_elasticity:
         records["unrestricted"] = np.column_stack([mean, variance])
         loading = loading * (summary.sd**2 / variance)[:, None]
-    set_marginal(records, model.elasticity, summary.mean, summary.sd**2, loading)
+    mean, variance = summary.mean, summary.sd**2
+    moved = mean != records["mean"][:, column]
+    moved |= variance.astype(np.float32) != records["covariance"][:, column, column]
+    if moved.any():
+        changed = records[moved]
+        set_marginal(changed, column, mean[moved], variance[moved], loading[moved])
+        records[moved] = changed
     records["elasticity_lower"], records["elasticity_upper"], records["p_elastic"] = summary[2:]
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Floats, Indices, Mask
+from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.arrow import concatenate, from_numpy, table_of, take, whole
 from trainer.data.writing import TableWriter
 from trainer.models.terms.level import LEVEL
@@ -21,7 +21,7 @@ SURPRISING = 3.0  # sds of the expected move, which one series in 370 exceeds by
 # Moves of these sizes are always expected, since they change no decision and a refit's spreads alone can cause them.
 SLIGHT_SHARE, SLIGHT = 0.2, 0.04  # of the earlier sd; and as an elasticity or a log level
 SHARED_PERIODS = 13  # the last that both runs have; their mean period effect is part of a level
-SERIES_AT_ONCE = 1 << 14
+SERIES_AT_ONCE = 1 << 12
 
 
 class _Estimate(NamedTuple):
@@ -70,7 +70,7 @@ def _sales(fitted: Fitted) -> tuple[Mask, Floats]:
     assert calendar is not None
     names = ["flags", "last_slot", "total_units", "n_obs", "mean_log_price"]
     chunks = np.split(series, range(SERIES_AT_ONCE, len(series), SERIES_AT_ONCE))
-    records = np.concatenate([fitted.records(chunk, names) for chunk in chunks])
+    records = np.concatenate(list(in_order(lambda chunk: fitted.records(chunk, names), chunks)))
     # Only a model with dynamics flags the dormant, and it knows of seasons.
     lately = (calendar.length - records["last_slot"] <= recent_periods(calendar.days)) | bool(fitted.model.dynamics)
     revenue = records["total_units"] / records["n_obs"] * np.exp(records["mean_log_price"])
@@ -87,9 +87,10 @@ def _moved(old: Fitted, new: Fitted, earlier: Indices, series: Indices) -> list[
     assert before is not None and now is not None
     shift = (now.start - before.start) // now.step
     shared = np.intersect1d(np.arange(before.length), shift + np.arange(now.length))[-SHARED_PERIODS:]
-    price = new.records(series, ["mean_log_price"])["mean_log_price"]
-    first = _estimates(old, earlier, shift + now.length - 1, shared, price)
-    second = _estimates(new, series, now.length - 1, shared - shift, price)
+    old_records, records = old.records(earlier), new.records(series)
+    price = records["mean_log_price"]
+    first = _estimates(old, old_records, shift + now.length - 1, shared, price)
+    second = _estimates(new, records, now.length - 1, shared - shift, price)
     found = []
     for kind in sorted(first.keys() & second.keys()):
         one, other = first[kind], second[kind]
@@ -103,27 +104,29 @@ def _moved(old: Fitted, new: Fitted, earlier: Indices, series: Indices) -> list[
     return found
 
 
-def _estimates(fitted: Fitted, series: Indices, slot: int, shared: Indices, price: Floats) -> dict[str, _Estimate]:
+def _estimates(fitted: Fitted, records: Records, slot: int, shared: Indices, price: Floats) -> dict[str, _Estimate]:
     """The elasticity, and the log level at this log price in this slot: no season, promotion or passing shock."""
-    model, joint, effects = fitted.model, fitted.joint(series), fitted.shared.effects
-    contrast = np.zeros(joint.mean.shape, np.float32)
-    contrast[:, : len(model.columns)] = model.level_design(np.array([slot]))
-    level, variance, found = np.full(len(series), np.log(model.unit)), np.zeros(len(series)), {}
+    model, effects, found = fitted.model, fitted.shared.effects, {}
+    contrast = np.tile(model.level_design(np.array([slot])).astype(np.float32), (len(records), 1))
     if (column := model.elasticity) is not None:
-        found["elasticity"] = _Estimate(joint.mean[:, column], joint.covariance[:, column, column])
-        contrast[:, column] = price - fitted.records(series, ["mean_log_price"])["mean_log_price"]
+        found["elasticity"] = _Estimate(records["mean"][:, column], records["covariance"][:, column, column])
+        contrast[:, column] = price - records["mean_log_price"]
+    level = np.log(model.unit) + np.einsum("sc,sc->s", contrast, records["mean"], dtype=np.float64)
+    variance = np.einsum("sc,sc->s", contrast, np.einsum("scd,sd->sc", records["covariance"], contrast))
+    loading = np.einsum("sc,scf->sf", contrast, records["loading"])
     for at, state in enumerate(model.dynamics.states):
         if state.name == LEVEL:
-            fading = model.dynamics.fading(slot - fitted.records(series, ["state_slot"])["state_slot"])[:, at]
-            contrast[:, len(model.columns) + at] = fading
-            variance += model.dynamics.variances(*fitted.scales(series))[:, at] * (1 - fading**2)
-    level += (contrast * joint.mean).sum(axis=1)
-    variance += ((joint.covariance @ contrast[..., None])[..., 0] * contrast).sum(axis=1)
+            fading, covariance = model.dynamics.fading(slot - records["state_slot"])[:, at], records["state_covariance"]
+            level += fading * records["state_mean"][:, at]
+            variance += 2 * fading * np.einsum("sc,sc->s", contrast, covariance[:, at, : len(model.columns)])
+            variance += fading**2 * covariance[:, at, len(model.columns) + at]
+            variance += (1 - fading**2) * model.dynamics.variances(records["scale_mean"], records["scale_sd"])[:, at]
+            loading += fading[:, None].astype(np.float32) * records["state_loading"][:, at]
     if effects is not None and len(shared):
-        groups, group = np.unique(fitted.tree.group[series], return_inverse=True)
+        groups, group = np.unique(fitted.tree.group[records["index"]], return_inverse=True)
         factor = effects.factor[groups[:, None], shared].mean(axis=1)[group]
         level += effects.mean[groups[:, None], shared].mean(axis=1)[group]
-        variance += ((2 * (contrast[:, None] @ joint.loading)[:, 0] + factor) * factor).sum(axis=1)
+        variance += np.einsum("sf,sf->s", 2 * loading + factor, factor)
     return found | {"level": _Estimate(level, np.maximum(variance, 0))}
 
 

@@ -82,7 +82,7 @@ def _filter(
         filtering = Filter(markets, shared, origin, buffer)
         filtering.add(part, beliefs)
         deque(filtering.run(), maxlen=0)
-        return part, filtering.beliefs(0).joint, filtering.shared
+        return part, filtering.condition(0).joint, filtering.shared
 
 
 def _moved_on(

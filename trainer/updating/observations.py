@@ -1,5 +1,6 @@
 """An update's rows as the model sees them: as in a fit, but with what the run knows of the time before them."""
 
+from collections import deque
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -9,12 +10,14 @@ from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.hierarchy import build_tree
 from trainer.data.ingest.record_buffer import RecordBuffer
 from trainer.data.panel import Rows, SeriesFacts
-from trainer.models.absence import FACTS, SURPRISE, WEEK, Absence, closures, exposure_of, surprise_of
+from trainer.models.absence import FACTS, SURPRISE, WEEK, Absence, Numbers, closures, exposure_of, surprise_of
 from trainer.models.declarations import build_model
 from trainer.models.evidence import Evidence
 from trainer.models.observations import Observations
 from trainer.models.terms.base import Inputs
+from trainer.parallel import in_order
 from trainer.posterior.fitted import model_config
+from trainer.posterior.storage.files import as_bytes
 from trainer.posterior.storage.records import Flag
 from trainer.runtime.machines.cluster import Cluster
 from trainer.updating.window import SERIES_AT_ONCE, NewPeriods
@@ -34,25 +37,30 @@ class WindowObservations(Observations):
 
     def _absence(self, rows: Rows, counts: Indices, own: Indices) -> Absence:
         """A weekday that was closed stays so, and an absence lasts until the next sale."""
-        found, member = super()._absence(rows, counts, own), np.repeat(np.arange(len(own)), counts)
-        before, starts, zero = self.before[own], np.cumsum(counts) - counts, rows.units == 0
-        new = (rows.slot >= self.origin) & (before["total_units"] > 0)[member]
-        shut = self._shut(rows) | zero & (before["closed_days"][member] >> (rows.slot % WEEK) & 1 > 0)
+        found, before, starts = super()._absence(rows, counts, own), self.before[own], np.cumsum(counts) - counts
+        at = np.flatnonzero((rows.slot >= self.origin) & np.repeat(before["total_units"] > 0, counts))
+        new, member = rows.of(at), np.searchsorted(starts, at, side="right") - 1
+        sold = new.units > 0
+        shut = self._shut(new) | ~sold & (before["closed_days"][member] >> (new.slot % WEEK) & 1 > 0)
         if self.closed is not None:
-            shut |= self.closed.all(axis=0)[rows.slot]  # type: ignore[index]
-        sales = np.cumsum(new & ~zero)
-        still_silent = sales == np.append(0, sales)[starts][member]
-        facts = self._continued_silence(found.facts, before, (new & ~shut) * exposure_of(rows), new & ~zero, member)
-        gone = (before["silence"] > SURPRISE) | (facts["silence"] > SURPRISE) & (np.bincount(member, new & ~zero) == 0)
-        absent = found.rows | new & (shut | still_silent & gone[member])
-        absent[starts] &= np.bincount(member, ~absent) > 0  # every series keeps a row, and an old one teaches nothing
+            shut |= self.closed.all(axis=0)[new.slot]  # type: ignore[index]
+        sales = np.bincount(member, sold, len(own))
+        still_silent = np.cumsum(sold) == (np.cumsum(sales) - sales)[member]
+        on_sale = np.bincount(member, ~shut * exposure_of(new), len(own))
+        facts = self._continued_silence(found.facts, before, on_sale, sales == 0)
+        gone = (before["silence"] > SURPRISE) | (facts["silence"] > SURPRISE) & (sales == 0)
+        absent = found.rows.copy()
+        absent[at] |= shut | still_silent & gone[member]
+        # Every series keeps a row, and an old one teaches nothing.
+        absent[starts] &= ~np.logical_and.reduceat(absent, starts)
         return Absence(absent, facts)
 
-    def _continued_silence(
-        self, found: Records, before: Records, on_sale: Floats, sold: Mask, member: Indices
-    ) -> Records:
-        """The window may not reach back to a series' last sale, so a run of zeros goes on from the run's own count."""
-        periods, silent = np.bincount(member, on_sale), (np.bincount(member, sold) == 0) & (before["total_units"] > 0)
+    def _continued_silence(self, found: Records, before: Records, periods: Numbers, unsold: Mask) -> Records:
+        """The window may not reach back to a series' last sale, so a run of zeros goes on from the run's own count.
+
+        Each series was on sale for so many new `periods`, and may have gone `unsold` in them.
+        """
+        silent = unsold & (before["total_units"] > 0)
         usual = surprise_of(before["total_units"] / self.item / np.maximum(before["present"], 1))
         each = np.where(before["silent_for"] > 0, before["silence"] / np.maximum(before["silent_for"], 1), usual)
         unseen = silent & ((before["silent_for"] > 0) | (found["silence"] == 0))
@@ -86,9 +94,12 @@ def _before(new: NewPeriods, series: Indices) -> tuple[Records, Mask]:
     names = [name for name in fitted.record_files.dtype.names or () if name in wanted]
     before = np.zeros(len(series), fitted.records(series[:0], names).dtype)
     known = np.flatnonzero(series < fitted.series.num_rows)
-    for own in np.split(known, range(SERIES_AT_ONCE, len(known), SERIES_AT_ONCE)):
-        before[own] = fitted.records(series[own], names)
+
+    def fill(own: Indices) -> None:
+        as_bytes(before)[own] = as_bytes(fitted.records(series[own], names))
         tested[series[own]] = new.last_rows.take(series[own], ["tested"])["tested"]
+
+    deque(in_order(fill, np.split(known, range(SERIES_AT_ONCE, len(known), SERIES_AT_ONCE))), maxlen=0)
     return before, tested
 
 

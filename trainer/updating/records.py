@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask, Records
-from trainer.data.ingest.record_buffer import field_names
+from trainer.data.ingest.record_buffer import field_names, records_of
 from trainer.models.absence import SURPRISE, is_recent
 from trainer.models.dynamics import DISPERSION
 from trainer.models.pricing.break_search import HUGE
@@ -76,11 +76,12 @@ class RecordUpdater:
 
     def end(self, at: int) -> WithPaths:
         """A part's records, and the rows of its states' paths in the new periods."""
-        part, beliefs, model = self.filter.parts[at], self.filter.beliefs(at), self.observations.model
+        part, beliefs, model = self.filter.parts[at], self.filter.condition(at), self.observations.model
         begun, known = self.begun[at], part.index < self.fitted.series.num_rows
-        records = np.zeros(len(known), self.fitted.record_files.dtype)
-        records[known] = self.fitted.records(part.index[known])
-        old = records[[name for name in field_names(records) if not records.dtype[name].shape]].copy()
+        records = self.fitted.records(part.index[known])
+        if not known.all():
+            records = np.append(records, np.zeros((~known).sum(), records.dtype))
+        old = records_of({name: records[name] for name in field_names(records) if not records.dtype[name].shape})
         store_joint(records, beliefs.joint)
         records["dispersion_mean"], records["dispersion_sd"] = part.scales[:, DISPERSION], part.scale_sd[:, DISPERSION]
         constant_units = self._add_facts(records, part.index)
@@ -122,7 +123,7 @@ class RecordUpdater:
         records = self.fitted.records(kept)
         if model.elasticity is not None and model.config.negative_elasticity:
             lift_restriction(records, model.elasticity)
-        own = self.fitted.scales(kept)
+        own = self.fitted.scales_of(records)
         scales[0][~fresh], scales[1][~fresh] = own
         since = observations.origin - 1 - records["state_slot"] if model.dynamics.states else 0 * kept
         group = observations.tree.group[kept]

@@ -32,7 +32,8 @@ def stored_beliefs(
     model: Model, group: Indices, joint: Joint, matrix: Floats, scales: tuple[Floats, Floats], since: Indices
 ) -> Beliefs:
     """`matrix` is from `calendar_map`, and the stored states are `since` periods older than the run's last."""
-    joint = Joint(joint.mean @ matrix.T, matrix @ joint.covariance @ matrix.T, matrix @ joint.loading)
+    if (matrix != np.eye(len(matrix))).any():
+        joint = Joint(joint.mean @ matrix.T, matrix @ joint.covariance @ matrix.T, matrix @ joint.loading)
     beliefs = Beliefs.of(group, joint)
     return predict_states(beliefs, model.dynamics, model.dynamics.variances(*scales), since) if since.any() else beliefs
 

@@ -1,16 +1,16 @@
 """The filter's loop over the new periods. Series go through it in parts, which wait on disk if they are many."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from trainer.array_types import Floats, Indices, Mask
-from trainer.data.ingest.record_buffer import RecordBuffer, records_of
+from trainer.array_types import Floats, Indices, Mask, Records
+from trainer.data.ingest.record_buffer import RecordBuffer, field_names, records_of
 from trainer.inference.result import SharedPosterior
 from trainer.models.observations import ModelRows, Observations
 from trainer.models.prior import build_prior
@@ -46,6 +46,16 @@ class Part:
         return 0.0 if self.rows.offset is None else self.rows.offset[rows]
 
 
+class _Seen(NamedTuple):
+    """What a period has to tell the parts."""
+
+    slot: int
+    bounds: Indices  # of each part's rows among the period's
+    predicted: Predicted
+    settled: Settled
+    change: Change
+
+
 @dataclass
 class Filter:
     """`total` sums an array over the processes, each of which has its own series."""
@@ -60,21 +70,19 @@ class Filter:
     def __post_init__(self) -> None:
         self._model, self._prior = self.observations.model, build_prior(self.observations.model)
         self._starts, self._lock = [0], threading.Lock()
+        self._waiting: list[tuple[Sold, Predicted]] = []  # each part's rows in the next period, without its effect
+        self._seen: _Seen | None = None
 
     def add(self, part: Part, beliefs: Beliefs) -> None:
         """The beliefs' states must be those of the period before the first new one."""
         count = len(part.rows.slot)
         part.eta, part.eta_sd = np.zeros((2, count), np.float32)
         part.states = np.zeros((count, len(self._model.dynamics.states)), np.float32)
+        records, waiting = self._advance(part, beliefs)
         self.parts.append(part)
-        self.buffer.append(records_of(vars(beliefs)))
+        self._waiting.append(waiting)
+        self.buffer.append(records)
         self._starts.append(self.buffer.length)
-
-    def beliefs(self, at: int) -> Beliefs:
-        """Of a part's series, as of the last period seen."""
-        with self._lock:
-            records = self.buffer.read(np.array(self._starts[at : at + 1]), np.array(self._starts[at + 1 : at + 2]))
-        return Beliefs(**{name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()})
 
     def run(self) -> Iterator[int]:
         """See each new period in turn, and yield its slot."""
@@ -83,51 +91,17 @@ class Filter:
             yield self.slot
             self.slot += 1
 
-    def _step(self) -> None:
-        tree, effect = self.observations.tree, self._model.effect
-        if effect is not None and self._prior.effect is not None:
-            self.shared = groups.with_next_period(self.shared, effect, *self._prior.effect.at(self.shared.hyper_mean))
-        places = range(len(self.parts))
-        of_parts = list(in_order(self._predict, places))
-        bounds = np.cumsum([0, *(len(sold.units) for sold, _ in of_parts)])
-        sold, predicted = _joined(of_parts)
-        del of_parts
-        settled = propagate(self._model, sold, predicted, len(self.shared.group_factor), self.total)
-        self.shared, change = groups.condition(self.shared, tree.parents, settled.precision, settled.score)
+    def condition(self, at: int) -> Beliefs:
+        """A part's beliefs, given the last period seen. Call it once for each part when `run` has ended.
 
-        def condition(at: int) -> Beliefs:
-            return self._condition(at, slice(bounds[at], bounds[at + 1]), predicted, settled, change)
-
-        for at, beliefs in enumerate(in_order(condition, places)):
-            records = records_of(vars(beliefs))
-            with self._lock:
-                self.buffer.overwrite(self._starts[at], records)
-
-    def _ahead(self, at: int) -> tuple[Beliefs, Indices, Floats]:
-        """A part's beliefs one period on, which of its rows are in that period, and their design."""
-        part, dynamics = self.parts[at], self._model.dynamics
-        variance = dynamics.variances(part.scales, part.scale_sd)
-        beliefs = series.predict_states(self.beliefs(at), dynamics, variance, np.ones_like(part.index))
-        rows = np.flatnonzero(part.rows.slot == self.slot)
-        design = self._model.design(part.rows.slot[rows], part.rows.columns[rows])
-        return beliefs, rows, np.pad(design, ((0, 0), (0, len(dynamics.states))), constant_values=1)
-
-    def _predict(self, at: int) -> tuple[Sold, Predicted]:
-        part = self.parts[at]
-        beliefs, rows, design = self._ahead(at)
-        member, censored = part.member[rows], None if part.rows.censored is None else part.rows.censored[rows]
-        eta = series.predict_eta(beliefs, member, design)
-        eta = eta._replace(mean=eta.mean + part.offset(rows))
-        if (effects := self.shared.effects) is not None:
-            loading = np.insert(eta.loading, eta.loading.shape[1] - self.shared.group_factor.shape[-1], 0, axis=1)
-            loading += effects.factor[eta.group, -1]
-            eta = eta._replace(mean=eta.mean + effects.mean[eta.group, -1], loading=loading)
-        return Sold(part.rows.units[rows], censored, part.scales[member], part.pooled[member]), eta
-
-    def _condition(self, at: int, own: slice, predicted: Predicted, settled: Settled, change: Change) -> Beliefs:
-        """`own` is where the part's rows stand among the period's."""
-        part = self.parts[at]
-        beliefs, rows, design = self._ahead(at)
+        A period reaches a part only when the part is next needed, so that each period takes one pass over the buffer.
+        """
+        assert self._seen is not None
+        part, (slot, bounds, predicted, settled, change) = self.parts[at], self._seen
+        with self._lock:
+            records = self.buffer.read(np.array(self._starts[at : at + 1]), np.array(self._starts[at + 1 : at + 2]))
+        beliefs, own = Beliefs(*(records[name] for name in field_names(records))), slice(*bounds[at : at + 2])
+        rows, design = self._rows_in(part, slot)
         member, observed = part.member[rows], jax.tree.map(lambda values: values[own], settled.observed)
         beliefs = series.condition(beliefs, member, design, predicted.loading[own], observed, change)
         part.eta[rows] = settled.eta.mean[own] - part.offset(rows)
@@ -136,6 +110,49 @@ class Filter:
             self._shift_levels(part, beliefs, rows, jax.tree.map(lambda values: values[own], settled.errors))
         part.states[rows] = beliefs.mean[member, len(self._model.columns) :]
         return beliefs
+
+    def _step(self) -> None:
+        if self._seen is not None:
+            self._waiting, self._seen = list(in_order(self._move_on, range(len(self.parts)))), None
+        bounds = np.cumsum([0, *(len(sold.units) for sold, _ in self._waiting)])
+        if (effect := self._model.effect) is not None and self._prior.effect is not None:
+            self.shared = groups.with_next_period(self.shared, effect, *self._prior.effect.at(self.shared.hyper_mean))
+            self._waiting = list(in_order(self._with_effect, self._waiting))
+        sold, predicted = jax.tree.map(lambda *pieces: np.concatenate(pieces), *self._waiting)
+        self._waiting = []
+        settled = propagate(self._model, sold, predicted, len(self.shared.group_factor), self.total)
+        parents = self.observations.tree.parents
+        self.shared, change = groups.condition(self.shared, parents, settled.precision, settled.score)
+        self._seen = _Seen(self.slot, bounds, predicted, settled, change)
+
+    def _move_on(self, at: int) -> tuple[Sold, Predicted]:
+        records, waiting = self._advance(self.parts[at], self.condition(at))
+        with self._lock:
+            self.buffer.overwrite(self._starts[at], records)
+        return waiting
+
+    def _advance(self, part: Part, beliefs: Beliefs) -> tuple[Records, tuple[Sold, Predicted]]:
+        """The beliefs one period on, as the buffer keeps them; and the part's rows in that period."""
+        variance = self._model.dynamics.variances(part.scales, part.scale_sd)
+        beliefs = series.predict_states(beliefs, self._model.dynamics, variance, np.ones_like(part.index))
+        rows, design = self._rows_in(part, self.slot)
+        member, censored = part.member[rows], None if part.rows.censored is None else part.rows.censored[rows]
+        sold = Sold(part.rows.units[rows], censored, part.scales[member], part.pooled[member])
+        eta = series.predict_eta(beliefs, member, design)
+        return records_of(vars(beliefs)), (sold, eta._replace(mean=eta.mean + part.offset(rows)))
+
+    def _rows_in(self, part: Part, slot: int) -> tuple[Indices, Floats]:
+        """Which of a part's rows are in a period, and their design."""
+        rows = np.flatnonzero(part.rows.slot == slot)
+        design = self._model.design(part.rows.slot[rows], part.rows.columns[rows])
+        return rows, np.pad(design, ((0, 0), (0, len(self._model.dynamics.states))), constant_values=1)
+
+    def _with_effect(self, waiting: tuple[Sold, Predicted]) -> tuple[Sold, Predicted]:
+        (sold, eta), effects = waiting, self.shared.effects
+        assert effects is not None
+        loading = np.insert(eta.loading, eta.loading.shape[1] - self.shared.group_factor.shape[-1], 0, axis=1)
+        loading += effects.factor[eta.group, -1]
+        return sold, eta._replace(mean=eta.mean + effects.mean[eta.group, -1], loading=loading)
 
     def _shift_levels(self, part: Part, beliefs: Beliefs, rows: Indices, errors: Errors) -> None:
         """Zeros are left to the rules of absence, and a row that sold out does not show its demand."""
@@ -146,7 +163,3 @@ class Filter:
         part.monitor[member], shifts = watch(part.monitor[member], errors, calendar.days)
         beliefs.mean[member, level] += shifts.mean
         beliefs.own[member, level, level] += shifts.variance
-
-
-def _joined(parts: Iterable[Any]) -> Any:
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

@@ -1,5 +1,6 @@
 """One period's rows as Gaussian sites: rounds of expectation propagation, with the sites of the fit."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from trainer.array_types import Floats, Mask
+from trainer.array_types import Floats, Indices, Mask
 from trainer.inference.arrays import Tile
 from trainer.inference.series.dynamic import MAX_CAVITY_VARIANCE, MIN_KEPT, MIN_VARIANCE, SLOW_ETA
 from trainer.inference.series.sites import Gaussian, Ordinary, first_guess, fit_sites
@@ -53,16 +54,26 @@ def propagate(model: Model, sold: Sold, predicted: Predicted, groups: int, total
         )
         weight, value, ordinary, errors = _sites(model, sold, cavity, ordinary, first=index == 0)
         observed = Observed(value - predicted.mean, weight / (1 + weight * predicted.variance))
-        precision, score = np.zeros_like(precision), np.zeros_like(score)
-        for group, rows in members:
-            loading = predicted.loading[rows].astype(np.float64)
-            weighted = loading.T * (observed.precision[rows] * sold.pooled[rows])
-            precision[group] += weighted @ loading
-            score[group] += weighted @ observed.residual[rows]
-        precision, score = total(precision), total(score)
+        precision, score = map(total, _evidence(predicted, members, groups, observed, sold.pooled))
     variance = cavity.variance / (1 + weight * cavity.variance)
     eta = Gaussian(cavity.mean + variance * weight * (value - cavity.mean), variance)
     return Settled(observed, eta, errors, precision, score)
+
+
+def _evidence(predicted: Predicted, members: list[Any], groups: int, observed: Observed, pooled: Mask) -> list[Floats]:
+    """The precision and the score of each group's z, from this process's rows."""
+
+    def of_rows(rows: slice | Indices) -> tuple[Floats, Floats]:
+        root = np.sqrt(observed.precision[rows] * pooled[rows])
+        weighted = predicted.loading[rows] * root[:, None]
+        return weighted.T @ weighted, (root * observed.residual[rows]) @ weighted
+
+    size = predicted.loading.shape[1]
+    precision, score = np.zeros((groups, size, size)), np.zeros((groups, size))
+    for (group, _), sums in zip(members, in_order(of_rows, (rows for _, rows in members)), strict=True):
+        precision[group] += sums[0]
+        score[group] += sums[1]
+    return [precision, score]
 
 
 def _cavity(predicted: Predicted, members: list[Any], precision: Floats, score: Floats, own: Observed) -> Gaussian:
@@ -70,10 +81,14 @@ def _cavity(predicted: Predicted, members: list[Any], precision: Floats, score: 
     covariance = np.linalg.inv(np.eye(score.shape[1]) + precision)
     centre = apply(covariance, score)
     mean, variance = np.zeros((2, len(predicted.mean)))
-    for group, rows in members:
+
+    def fill(member: tuple[int, slice | Indices]) -> None:
+        group, rows = member
         loading = predicted.loading[rows].astype(np.float64)
         mean[rows] = loading @ centre[group]
         variance[rows] = np.einsum("rf,rf->r", loading @ covariance[group], loading)
+
+    deque(in_order(fill, members), maxlen=0)
     kept = np.maximum(1 - own.precision * variance, MIN_KEPT)
     mean = predicted.mean + (mean - own.precision * own.residual * variance) / kept
     variance = np.clip(predicted.variance + variance / kept, MIN_VARIANCE, MAX_CAVITY_VARIANCE)

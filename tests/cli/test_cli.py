@@ -27,8 +27,8 @@ def run(line):
 
 def test_fit_gets_typed_sections_and_nothing_is_written(verbs, tmp_path):
     assert run("fit data.path=a.csv data.decimal=, data.columns.time=week model=store inference.max_epochs=7") == 0
-    (data,), given = verbs.fit.call_args
-    assert data == "a.csv"
+    given = verbs.fit.call_args.kwargs
+    assert given["data"] == "a.csv"
     assert given["reading"] == ReadOptions(decimal=",")
     assert given["columns"] == Columns(time="week")
     assert given["model"] == ModelConfig(name="store")
@@ -66,7 +66,7 @@ def test_only_the_first_process_reports(verbs, monkeypatch):
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_a_scenario_takes_its_options(verbs, name):
     assert run(f"simulate scenario.products=1e3 scenario={name}") == 0
-    verbs.simulate.assert_called_once_with(SCENARIOS[name](products=1000), output_dir="runs/simulate", seed=42)
+    verbs.simulate.assert_called_once_with(scenario=SCENARIOS[name](products=1000), output_dir="runs/simulate", seed=42)
 
 
 def test_the_keys_of_a_fit_can_be_repeated(verbs):

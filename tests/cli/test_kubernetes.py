@@ -75,7 +75,7 @@ def test_the_last_rank_gets_a_consistent_config(manifests, verbs, monkeypatch):
 
     assert main([re.sub(r"\$\((\w+)\)", lambda match: os.environ[match[1]], word) for word in container["args"]]) == 0
 
-    (data,), given = verbs.fit.call_args
+    given = verbs.fit.call_args.kwargs
     cluster = given["cluster"]
     assert 0 < cluster.memory_gb < int(resources["limits"]["memory"].removesuffix("Gi"))
     assert cluster.detect == ("google.com/tpu" in resources["limits"])
@@ -97,7 +97,7 @@ def test_the_last_rank_gets_a_consistent_config(manifests, verbs, monkeypatch):
     (mount,) = (mount["mountPath"] for mount in container["volumeMounts"] if mount["name"] == volume["name"])
     assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
     assert claim["spec"]["accessModes"] == ["ReadWriteMany"]
-    assert Path(data).is_relative_to(mount)
+    assert Path(given["data"]).is_relative_to(mount)
     assert Path(given["output_dir"]).is_relative_to(mount)
     assert Path(cluster.compilation_cache).is_relative_to(mount)
 

@@ -29,7 +29,7 @@ from trainer.cli.quoting import in_quotes
 )
 def test_text_arrives_as_typed(verbs, text):
     assert main(["fit", f"data.path={text}", f"data.columns.units={text}"]) == 0
-    assert verbs.fit.call_args.args[0] == verbs.fit.call_args.kwargs["columns"].units == text
+    assert verbs.fit.call_args.kwargs["data"] == verbs.fit.call_args.kwargs["columns"].units == text
 
 
 @pytest.mark.parametrize(
@@ -54,8 +54,8 @@ def test_null_numbers_home_and_interpolation(verbs, monkeypatch):
     monkeypatch.setenv("WEEK", "w 7")
     words = ["data.columns.price=null", "model.elasticity_spreads=[1, .5]", "++model.weekday=True", "data.path=~/a.csv"]
     assert main(["fit", *words, "output_dir=${model.name}/${oc.env:WEEK}"]) == 0
-    (path,), given = verbs.fit.call_args
-    assert Path(path) == Path.home() / "a.csv"
+    given = verbs.fit.call_args.kwargs
+    assert Path(given["data"]) == Path.home() / "a.csv"
     assert given["columns"].price is None
     assert (given["model"].elasticity_spreads, given["model"].weekday) == ([1.0, 0.5], True)
     assert given["output_dir"] == "elasticity/w 7"

@@ -52,7 +52,7 @@ def test_a_task_gets_its_rank_and_the_users_settings(sbatch, verbs, monkeypatch)
         monkeypatch.setenv(name, value)
     assert main(arguments) == 0
     cluster = verbs.fit.call_args.kwargs["cluster"]
-    assert verbs.fit.call_args.args == ("my sales.csv",)
+    assert verbs.fit.call_args.kwargs["data"] == "my sales.csv"
     assert (cluster.coordinator, cluster.num_processes, cluster.process_id) == ("localhost:20123", 8, 6)
     assert (cluster.local_device_ids, cluster.detect) == ([2], False)
 

@@ -48,5 +48,7 @@ def test_it_catches_up_in_order_stops_at_a_bad_week_and_repeats_nothing(schedule
     assert (job(), job()) == (0, 0)
     for line in Path("started").read_text().splitlines():
         assert main(line.split("|")[:-1]) == 0
-    calls = [(Path(call.args[0]).name, Path(call.kwargs["output_dir"]).name) for call in verbs.update.call_args_list]
+    calls = [
+        (Path(call.kwargs["run"]).name, Path(call.kwargs["output_dir"]).name) for call in verbs.update.call_args_list
+    ]
     assert calls == [("01-05-fit", "01-12"), ("01-12", "01-19"), ("01-12", "01-19"), ("01-19", "01-26")]

@@ -1,7 +1,6 @@
 """Each verb's command-line keys, and the call to the public API that they make. The docstrings are the `--help`."""
 
 import os
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -12,19 +11,9 @@ from trainer.errors import NOT_CONVERGED_EXIT_CODE, InputError
 from trainer.runtime.progress_bar import progress_bar
 
 REQUIRED: Any = "???"
-_PATH_KEYS = {
-    "path",
-    "calendar",
-    "output_dir",
-    "run",
-    "history",
-    "truth",
-    "backtest",
-    "prices",
-    "warm_start",
-    "experiments",
-}
-_PATH_KEYS |= {"cache_dir", "compilation_cache", "validation", "assignment", "against", "test", "promotions", "ladders"}
+_TABLES = ("path", "calendar", "prices", "history", "against", "experiments", "assignment", "ladders", "truth")
+_RESULTS = ("output_dir", "run", "warm_start", "backtest", "validation", "test", "promotions")
+_PATH_KEYS = {*_TABLES, *_RESULTS, "cache_dir", "compilation_cache"}
 
 
 @dataclass
@@ -46,20 +35,23 @@ class OptionalDataTable(DataTable):
     path: str | None = setting(None, "a file or a folder of them; simulated when null")  # type: ignore[assignment]
 
 
-class Command(ABC):
+class Command:
     """A verb's settings. The first line of its docstring is its summary."""
 
     output_dir: Any
 
-    @abstractmethod
     def execute(self) -> int:
         """Call the verb and return the exit code."""
+        verb = next(name for name, command in COMMANDS.items() if isinstance(self, command))
+        getattr(trainer, verb)(**self.keywords())
+        return 0
 
     def keywords(self, *without: str) -> dict[str, Any]:
-        """The keys as the verb's keyword arguments, which have the same names. `run` and `data.path` come before."""
-        given = {name: value for name, value in vars(self).items() if name not in ("run", "data", *without)}
-        data = getattr(self, "data", None)
-        return given if data is None else given | {"columns": data.columns, "reading": data.reading}
+        """The keys as the verb's keyword arguments, which have the same names but for those under `data`."""
+        given = {name: value for name, value in vars(self).items() if name not in without}
+        if data := given.get("data"):
+            given |= {"data": data.path, "columns": data.columns, "reading": data.reading}
+        return given
 
 
 @dataclass
@@ -122,7 +114,7 @@ class Fit(Fitting):
 
     def execute(self) -> int:
         with progress_bar():  # it starts here, as importing the verb takes seconds
-            run = trainer.fit(self.data.path, **self.keywords("report"))
+            run = trainer.fit(**self.keywords("report"))
         simulated = self.data.path is None
         if simulated if self.report is None else self.report:
             from trainer.runtime.machines.cluster import connected
@@ -154,7 +146,7 @@ class Update(Asking):
     cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
 
     def execute(self) -> int:
-        run = trainer.update(self.run, self.data.path, **self.keywords())
+        run = trainer.update(**self.keywords())
         return 0 if run.converged else NOT_CONVERGED_EXIT_CODE
 
 
@@ -174,10 +166,6 @@ class Predict(Forecasting):
     totals: list[str] | None = setting(None, "columns to sum by, or [] for the grand total; writes totals.parquet")
     explain: bool = setting(False, "write drivers.parquet, which splits each mean into its causes")
     against: str | None = setting(None, "the same rows under another plan; writes difference.parquet")
-
-    def execute(self) -> int:
-        trainer.predict(self.run, self.data.path, **self.keywords())
-        return 0
 
 
 @dataclass
@@ -204,7 +192,7 @@ class Backtest(Fitting):
                 "into the scores. Leave it out, or set warm_start=null."
             )
         ordering = None if self.ordering == config.OrderingConfig() else self.ordering
-        summary = trainer.backtest(self.data.path, ordering=ordering, **self.keywords("warm_start", "ordering"))
+        summary = trainer.backtest(ordering=ordering, **self.keywords("warm_start", "ordering"))
         return NOT_CONVERGED_EXIT_CODE if summary["status"] == "not_converged" else 0
 
 
@@ -225,7 +213,7 @@ class Validate(Fitting):
     data: DataTable = field(default_factory=DataTable)
 
     def execute(self) -> int:
-        summary = trainer.validate(self.data.path, **self.keywords("report"))
+        summary = trainer.validate(**self.keywords("report"))
         return NOT_CONVERGED_EXIT_CODE if summary["status"] == "not_converged" else 0
 
 
@@ -240,10 +228,6 @@ class Price(Asking):
     output_dir: str = "runs/price"
     pricing: config.PricingConfig = field(default_factory=config.PricingConfig)
     cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
-
-    def execute(self) -> int:
-        trainer.price(self.run, self.data.path, **self.keywords())
-        return 0
 
 
 @dataclass
@@ -261,10 +245,6 @@ class Order(Forecasting):
     output_dir: str = "runs/order"
     ordering: config.OrderingConfig = field(default_factory=config.OrderingConfig)
 
-    def execute(self) -> int:
-        trainer.order(self.run, self.data.path, **self.keywords())
-        return 0
-
 
 @dataclass
 class Promotions(Asking):
@@ -278,10 +258,6 @@ class Promotions(Asking):
 
     output_dir: str = "runs/promotions"
     promotions: config.PromotionsConfig = field(default_factory=config.PromotionsConfig)
-
-    def execute(self) -> int:
-        trainer.promotions(self.run, self.data.path, **self.keywords())
-        return 0
 
 
 @dataclass
@@ -302,10 +278,6 @@ class PlanTest(Command):
     data: DataTable = field(default_factory=DataTable)
     export: config.ExportConfig = field(default_factory=config.ExportConfig)
 
-    def execute(self) -> int:
-        trainer.plan_test(self.data.path, run=self.run, **self.keywords())
-        return 0
-
 
 @dataclass
 class ReadTest(Command):
@@ -320,10 +292,6 @@ class ReadTest(Command):
     test: config.PriceTestConfig = field(default_factory=config.PriceTestConfig)
     data: DataTable = field(default_factory=DataTable)
     export: config.ExportConfig = field(default_factory=config.ExportConfig)
-
-    def execute(self) -> int:
-        trainer.read_test(self.data.path, **self.keywords())
-        return 0
 
 
 @dataclass
@@ -344,10 +312,6 @@ class Report(Command):
     test: str | None = setting(None, "the output_dir of read_test")
     promotions: str | None = setting(None, "the output_dir of promotions")
 
-    def execute(self) -> int:
-        trainer.report(self.run, **self.keywords())
-        return 0
-
 
 @dataclass
 class PriorCheck(Command):
@@ -362,10 +326,6 @@ class PriorCheck(Command):
     data: DataTable = field(default_factory=DataTable)
     model: config.ModelConfig = field(default_factory=config.ModelConfig)
 
-    def execute(self) -> int:
-        trainer.prior_check(self.data.path, **self.keywords())
-        return 0
-
 
 @dataclass
 class Simulate(Command):
@@ -378,10 +338,6 @@ class Simulate(Command):
     output_dir: str = "runs/simulate"
     seed: int = 42
     scenario: Any = REQUIRED
-
-    def execute(self) -> int:
-        trainer.simulate(self.scenario, output_dir=self.output_dir, seed=self.seed)
-        return 0
 
 
 @dataclass
@@ -397,10 +353,6 @@ class CheckCluster(Command):
     output_dir: str = "runs/check_cluster"
     series: int | None = setting(None, "to simulate for the short fit; follows the devices by default")
     cluster: config.ClusterConfig = field(default_factory=config.ClusterConfig)
-
-    def execute(self) -> int:
-        trainer.check_cluster(**self.keywords())
-        return 0
 
 
 COMMANDS: dict[str, type[Command]] = {

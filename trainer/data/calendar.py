@@ -1,6 +1,7 @@
 """The grid of periods that a table's times fall on."""
 
 from dataclasses import dataclass, field
+from datetime import date
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +10,10 @@ from numpy.typing import NDArray
 
 from trainer.array_types import Indices, Mask
 from trainer.config import TIME_JOINER
-from trainer.data.arrow import from_numpy, to_numpy
+from trainer.data.arrow import from_numpy, from_texts, to_numpy
 from trainer.data.formats.time_parts import part_named
-from trainer.data.parsing.times import DAY, Times
+from trainer.data.parsing.times import DAY, Times, parse_times
+from trainer.errors import InputError
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _FARTHEST_DAYS = 10**7  # beyond any date that can be written
@@ -219,3 +221,14 @@ def decode_integers(times: Times, spelling: str) -> Times:
         days = first_days(january + number - 1) + day - 1
         valid &= (number <= 12) & (months_of(days) == january + number - 1)
     return Times(True, days * DAY, days * DAY, valid)
+
+
+def period_of(time: int | date | str, calendar: Calendar, orders: dict[str, str] | None = None, key: str = "") -> int:
+    """The period that a setting names. `orders` are the table's orders of day and month."""
+    periods, on_grid = calendar.periods(parse_times(from_texts([str(time)]), lambda: orders or {}))
+    if not on_grid[0]:
+        raise InputError(
+            f"{key and f'{key}='}{time} is not one of the periods, which come {calendar.describe()}. Use a time on "
+            "that grid."
+        )
+    return int(periods[0])

@@ -12,7 +12,7 @@ from typing import Any
 
 import psutil
 
-from trainer.atomic import move, write_text
+from trainer.atomic import move, write_json
 from trainer.errors import InputError
 from trainer.posterior.run import MANIFEST, RESULTS, read_manifest
 from trainer.posterior.storage.checksums import own_checksums, write_checksums
@@ -83,7 +83,7 @@ def claim(folder: Path, manifest: dict[str, Any]) -> None:
     if taken and not (folder / MANIFEST).exists():
         raise InputError(f"{folder} is not a run folder, and its {taken[0]} would be replaced. Set another output_dir.")
     if not set(taken) & set(RESULTS) and not any(step.name.isdigit() for step in (folder / "checkpoints").glob("*")):
-        write_text(folder / MANIFEST, json.dumps(manifest, indent=2))
+        write_json(folder / MANIFEST, manifest)
     elif changes := list(_differences(read_manifest(folder)["identity"], manifest["identity"])):
         cure = f"; warm_start={folder} then starts from this one" if "summary.json" in taken else ", or delete it"
         raise InputError(f"{folder} holds another fit: {'; '.join(changes[:6])}. Set another output_dir{cure}.")

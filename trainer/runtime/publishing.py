@@ -1,6 +1,5 @@
 """The end of a fit: every process exports its part, and the first sums up and moves the results into place."""
 
-import json
 import logging
 import time
 from collections.abc import Callable
@@ -8,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from trainer.atomic import write_text
+from trainer.atomic import write_json
 from trainer.inference.result import Result
 from trainer.inference.svi import Engine
 from trainer.models.observations import Observations
@@ -96,7 +95,7 @@ def write_run(
                 "warnings": [*observations.panel.audit.warnings, *warnings],
                 "seconds": clock.seconds | {"total": round(sum(clock.seconds.values()), 3)},
             }
-            write_text(staging / "summary.json", json.dumps(summary, indent=2))
+            write_json(staging / "summary.json", summary)
             run_folder.move_into_place(job.output_dir)
     run = open_run(job.output_dir)
     for warning in warnings:

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import json
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +14,7 @@ import pyarrow as pa
 
 from trainer import config
 from trainer.array_types import Indices
-from trainer.atomic import write_text
+from trainer.atomic import write_json
 from trainer.data.calendar import Calendar
 from trainer.data.formats.sources import Source
 from trainer.data.ingest.read_panel import read_panel
@@ -139,7 +138,7 @@ def _backtest(
                     with replay_output:
                         replay_output.write(table)
                 summary["status"] = "converged" if all(run.converged for run in runs.values()) else "not_converged"
-                write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
+                write_json(job.output_dir / "summary.json", summary)
             discard_fits(runs.values(), job.output_dir / FITS, job.metrics, "folds")
             log.info(_describe(summary))
             log.info(f"Forecasts: {output.path}")

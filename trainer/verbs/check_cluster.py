@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from trainer import config
-from trainer.atomic import write_text
+from trainer.atomic import write_json
 from trainer.errors import InputError
 from trainer.inference.batching.placement import on_cpu
 from trainer.runtime.fitting import run_job
@@ -71,7 +71,7 @@ def check_cluster(
             shutil.rmtree(scratch, ignore_errors=True)
     with processes.together():
         if processes.leads:
-            write_text(folder / "cluster_check.json", json.dumps(found, indent=2))
+            write_json(folder / "cluster_check.json", found)
     log.info(f"All checks passed: {folder / 'cluster_check.json'}")
     return found
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from trainer import config
 from trainer.array_types import Indices
-from trainer.atomic import write_text
+from trainer.atomic import write_json
 from trainer.data.arrow import take, to_numpy, whole
 from trainer.data.formats.input_table import InputTable
 from trainer.data.formats.sources import Source
@@ -74,7 +74,7 @@ def price(
         with writer, markets_writer:
             writer.write(fitted.with_label(price_results.prices_table(keys, rows, decision)))
             markets_writer.write(price_results.markets_table(fitted, decision))
-        write_text(_summary_path(writer.path.parent), json.dumps(summary, indent=2))
+        write_json(_summary_path(writer.path.parent), summary)
     if not run.converged:
         log.warning(f"The fit in {run.path} has not converged, so these prices may be off.")
     for level, line in price_results.describe(summary, decision, pricing):

@@ -1,7 +1,6 @@
 """The `promotions` verb."""
 
 import contextlib
-import json
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +12,7 @@ import pyarrow as pa
 
 from trainer import config
 from trainer.array_types import Floats, Indices
-from trainer.atomic import write_text
+from trainer.atomic import write_json
 from trainer.data.arrow import from_numpy, table_of, to_numpy
 from trainer.data.formats.sources import Source
 from trainer.data.hierarchy import build_tree
@@ -63,7 +62,7 @@ def promotions(
     table, summary = promotions_table(run, data, promotions, columns, reading, seed)
     with output:
         output.write(table)
-    write_text(output.path.parent / "summary.json", json.dumps(summary, indent=2))
+    write_json(output.path.parent / "summary.json", summary)
     log.info(
         f"{summary['promotions']:,} promotions sold {summary['extra_units']:,.0f} extra units, of which "
         f"{summary['rival_units']:,.0f} came from rivals and {summary['later_units']:,.0f} from later periods."

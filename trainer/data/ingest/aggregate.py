@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trainer.array_types import Mask
+from trainer.data.calendar import Calendar
 from trainer.data.ingest.record_buffer import Records, field_names, last_known, records_of, run_starts
 from trainer.data.ingest.scan import UNAVAILABLE, Fields
 from trainer.data.schema import Covariate
@@ -48,6 +49,18 @@ def carry_prices(
     numeric = [covariate.levels is None for covariate in covariates]
     flags = rows["covariates"][:, numeric] == 1 if covariates else None
     return _carry({name: rows[name] for name in field_names(rows)}, flags)
+
+
+def as_covered(rows: Records, calendar: Calendar, shares: dict[int, float]) -> Records:
+    """Without the zeros that summing gave to closed days, and with a part period's share as its availability."""
+    if calendar.closed_weekdays:
+        rows = rows.compress(calendar.is_open(rows["slot"]) | (rows["units"] > 0))
+    if not shares:
+        return rows
+    fields = {"availability": np.ones(len(rows), np.float32)} | {name: rows[name] for name in field_names(rows)}
+    for slot, share in shares.items():
+        fields["availability"][rows["slot"] == slot] *= share
+    return records_of(fields)
 
 
 def _without_unpriced_series(rows: Records, dropped: Counter[str]) -> Records:

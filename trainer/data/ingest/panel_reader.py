@@ -20,17 +20,17 @@ from numpy.typing import NDArray
 from trainer.array_types import Indices, Mask
 from trainer.config import Columns, ReadOptions
 from trainer.data.arrow import from_texts, table_of, take
-from trainer.data.calendar import Calendar
+from trainer.data.calendar import Calendar, period_of
 from trainer.data.formats.input_table import BATCH_ROWS, InputTable
 from trainer.data.formats.part import CannotShareError
 from trainer.data.formats.sources import Source
 from trainer.data.growing import appended, with_room
 from trainer.data.hashing import digest, hash_ids
 from trainer.data.ids import sort_ranks
-from trainer.data.ingest.aggregate import carry_prices, sum_lines
+from trainer.data.ingest.aggregate import as_covered, carry_prices, sum_lines
 from trainer.data.ingest.exchange import to_owners
 from trainer.data.ingest.quantity_discounts import at_list_prices, compare_orders, describe_discounts
-from trainer.data.ingest.record_buffer import RecordBuffer, Records, field_names, records_of
+from trainer.data.ingest.record_buffer import RecordBuffer, Records
 from trainer.data.ingest.repairs import Findings, Repairs
 from trainer.data.ingest.row_store import BufferedRows
 from trainer.data.ingest.scan import Scanner
@@ -42,9 +42,8 @@ from trainer.data.panel import Audit, Panel
 from trainer.data.parsing.column_roles import plain_attributes, plain_label, price_column, resolve_columns, roles
 from trainer.data.parsing.covariates import covariate_texts, survey_covariates
 from trainer.data.parsing.spelling_warnings import spelling_warnings
-from trainer.data.parsing.times import TimeReader, parse_times
+from trainer.data.parsing.times import TimeReader
 from trainer.data.periods.calendar_inference import infer_calendar, survey_times
-from trainer.data.periods.clock_changes import is_repeated_hour
 from trainer.data.periods.coverage import describe_part_periods, part_periods, with_closures
 from trainer.data.schema import Covariate, Schema
 from trainer.data.team import Team
@@ -209,7 +208,7 @@ class PanelReader:
         if aggregate or self.columns.revenue is not None:
             stream = self._by_whole_series(stream, scanner, covariates)
         if scanner.calendar and aggregate:
-            stream = filter(len, map(partial(_as_covered, calendar=scanner.calendar, shares=shares), stream))
+            stream = filter(len, map(partial(as_covered, calendar=scanner.calendar, shares=shares), stream))
         return stream
 
     def _by_whole_series(
@@ -281,7 +280,7 @@ class PanelReader:
         sizes = statistics.rows[codes] * (codes % processes == process)
         for block in sorted_blocks(own, rank, sizes, 4 * table.batch_rows, slots, table.threads):
             if not self.offers:
-                _check_duplicates(block, scanner, codes, self._findings.repeated_slots)
+                scanner.check_duplicates(block, codes, self._findings.repeated_slots)
                 if not table.options.aggregate and not self._repairs:
                     self._findings.outliers.add(codes[block["series"]], block["units"])
                 block["slot"] -= 0 if self.like else statistics.first_slot
@@ -314,18 +313,6 @@ def _grid_identity(calendar: Calendar | None) -> object:
     return calendar.unit, calendar.starts[calendar.start :][: calendar.length], calendar.named_by_end
 
 
-def _as_covered(rows: Records, calendar: Calendar, shares: dict[int, float]) -> Records:
-    """Without the zeros that summing gave to closed days, and with a part period's share as its availability."""
-    if calendar.closed_weekdays:
-        rows = rows.compress(calendar.is_open(rows["slot"]) | (rows["units"] > 0))
-    if not shares:
-        return rows
-    fields = {"availability": np.ones(len(rows), np.float32)} | {name: rows[name] for name in field_names(rows)}
-    for slot, share in shares.items():
-        fields["availability"][rows["slot"] == slot] *= share
-    return records_of(fields)
-
-
 def _zeros_omitted(table: InputTable, statistics: TableStatistics) -> bool:
     options = table.options
     if options.zeros == "omitted" and statistics.zero_rows:
@@ -335,17 +322,6 @@ def _zeros_omitted(table: InputTable, statistics: TableStatistics) -> bool:
             "Leave data.zeros out."
         )
     return options.zeros == "omitted" or (options.zeros == "auto" and not options.aggregate and statistics.lacks_zeros)
-
-
-def period_of(time: int | date | str, calendar: Calendar, orders: dict[str, str] | None = None, key: str = "") -> int:
-    """The period that a setting names. `orders` are the table's orders of day and month."""
-    periods, on_grid = calendar.periods(parse_times(from_texts([str(time)]), lambda: orders or {}))
-    if not on_grid[0]:
-        raise InputError(
-            f"{key and f'{key}='}{time} is not one of the periods, which come {calendar.describe()}. Use a time on "
-            "that grid."
-        )
-    return int(periods[0])
 
 
 def _keep_share(
@@ -379,15 +355,3 @@ def _sort_customers(scanner: Scanner, used: Mask) -> tuple[pa.Table, NDArray[np.
     rows = np.zeros(len(used), np.int32)
     rows[codes] = np.arange(len(codes))
     return table_of({name: take(ids, codes)}, len(codes)), rows
-
-
-def _check_duplicates(block: Records, scanner: Scanner, codes: Indices, repeated_slots: set[int]) -> None:
-    """Refuse a series given twice in a period, unless the clocks went back then. Such periods join `repeated_slots`."""
-    assert scanner.calendar is not None
-    series, slot = block["series"], block["slot"]
-    repeated = np.flatnonzero((slot[1:] == slot[:-1]) & (series[1:] == series[:-1]))
-    for row, thrice in zip(repeated, np.diff(repeated, prepend=-2) == 1, strict=True):
-        period = int(slot[row])
-        if thrice or not (period in repeated_slots or is_repeated_hour(scanner.calendar, period)):
-            raise scanner.duplicate_error(codes[series[row]], period)
-        repeated_slots.add(period)

@@ -22,6 +22,7 @@ from trainer.data.parsing.cells import CellReader
 from trainer.data.parsing.column_roles import price_column, roles
 from trainer.data.parsing.currencies import Currencies, marks_in
 from trainer.data.parsing.times import TimeReader
+from trainer.data.periods.clock_changes import is_repeated_hour
 from trainer.data.schema import Covariate
 from trainer.data.team import Team
 from trainer.errors import InputError
@@ -175,7 +176,21 @@ class Scanner:
             counts = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in (+self.dropped).items())
             raise InputError(f"{self.table.label}: no row is left to fit ({counts}). Give more data.")
 
-    def duplicate_error(self, series: int, slot: int) -> InputError:
+    def check_duplicates(self, block: Records, codes: Indices, repeated_slots: set[int]) -> None:
+        """Refuse a series given twice in a period, unless the clocks went back then: that joins `repeated_slots`.
+
+        `block` is sorted, and `codes` has the provisional code of each of its series.
+        """
+        assert self.calendar is not None
+        series, slot = block["series"], block["slot"]
+        repeated = np.flatnonzero((slot[1:] == slot[:-1]) & (series[1:] == series[:-1]))
+        for row, thrice in zip(repeated, np.diff(repeated, prepend=-2) == 1, strict=True):
+            period = int(slot[row])
+            if thrice or not (period in repeated_slots or is_repeated_hour(self.calendar, period)):
+                raise self._duplicate_error(codes[series[row]], period)
+            repeated_slots.add(period)
+
+    def _duplicate_error(self, series: int, slot: int) -> InputError:
         """Reads the table again, which spares every record a row number."""
         rows = self._find(lambda _, fields: (fields["series"] == series) & (fields["slot"] == slot))
         (batch, row), (other, other_row) = next(rows), next(rows)

@@ -1,7 +1,6 @@
 """The `plan_test` verb."""
 
 import contextlib
-import json
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,11 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from trainer import config
 from trainer.array_types import Floats, Indices
-from trainer.atomic import write_text
+from trainer.atomic import write_json
 from trainer.data.arrow import from_numpy
+from trainer.data.calendar import period_of
 from trainer.data.formats.sources import Source
 from trainer.data.ids import sort_ranks
-from trainer.data.ingest.panel_reader import period_of
 from trainer.errors import InputError
 from trainer.forecasting.forecaster import check_names
 from trainer.posterior.run import Run, load, open_run
@@ -83,7 +82,7 @@ def plan_test(
         with ranking:
             ranking.write(plan.worth)
         log.info(f"What each test is worth: {ranking.path}")
-    write_text(folder / "summary.json", json.dumps(plan.summary, indent=2))
+    write_json(folder / "summary.json", plan.summary)
     log.info(f"Assignment: {assignment.path}")
     return plan.summary
 

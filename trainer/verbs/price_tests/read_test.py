@@ -1,7 +1,6 @@
 """The `read_test` verb."""
 
 import contextlib
-import json
 import logging
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,9 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from trainer import config
-from trainer.atomic import write_text
+from trainer.atomic import write_json
+from trainer.data.calendar import period_of
 from trainer.data.formats.sources import Source
-from trainer.data.ingest.panel_reader import period_of
 from trainer.errors import InputError
 from trainer.forecasting.forecaster import check_names
 from trainer.price_tests.assignment import CHANGE, Assignment
@@ -80,7 +79,7 @@ def read_test(
     for writer, result in zip(writers, tables, strict=True):
         with writer:
             writer.write(result)
-    write_text(folder / "summary.json", json.dumps(summary, indent=2))
+    write_json(folder / "summary.json", summary)
     _tell(summary)
     if summary["experiments"]:
         log.info(f"For fit: experiments={writers[0].path}")

@@ -11,6 +11,7 @@ from tests.fits import sales
 from tests.reporting.pages import charts, words
 from trainer import Columns, InputError, PreemptedError, ValidateConfig
 from trainer.cli import main
+from trainer.runtime import fitting
 from trainer.validation.real_prices import real_findings
 from trainer.verbs import validate as verb
 
@@ -91,6 +92,38 @@ def test_the_report_shows_it_and_notices_another_fit(checked, tmp_path):
         trainer.report(run, validation=other)
     with pytest.raises(InputError, match="not a validation's"):
         trainer.validate(checked.sales, output_dir=run.path)
+
+
+@pytest.fixture
+def settled(tmp_path, monkeypatch):
+    """Calls `validate` or `fit` on seasonal sales, and returns the model that it settles on without training it."""
+    table = sales(periods=160)
+    table["units_sold"] *= 1 + 4 * (table.time_period % 52 > 40)
+
+    def stop(model):
+        raise PreemptedError(model)
+
+    monkeypatch.setattr(verb, "_fit", lambda *_: None)
+    monkeypatch.setattr(verb, "_compared", lambda *_: None)
+    monkeypatch.setattr(verb, "_summary", lambda panel, sample, model, *_: stop(model))
+    monkeypatch.setattr(fitting, "assemble", lambda observations, *_, **__: stop(observations.model.config))
+
+    def call(function, **settings):
+        with pytest.raises(PreemptedError) as stopped:
+            function(table, output_dir=tmp_path, **settings)
+        return stopped.value.args[0]
+
+    return call
+
+
+@pytest.mark.parametrize("settings", [{}, {"model": "store", "columns": Columns(price=None)}])
+def test_it_settles_the_options_that_a_fit_settles(settled, settings):
+    checked, fitted = settled(trainer.validate, **settings), settled(trainer.fit, **settings)
+    assert checked == fitted and fitted.seasons
+
+
+def test_a_model_that_needs_prices_is_checked_on_invented_ones(settled):
+    assert settled(trainer.validate, columns=Columns(price=None, market="category")).name == "elasticity"
 
 
 @pytest.mark.parametrize(

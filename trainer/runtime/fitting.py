@@ -123,17 +123,20 @@ def _read(job: Job, cluster: Cluster, budget: Budget, stack: contextlib.ExitStac
             before=job.before,
         )
         stack.callback(panel.rows.close)
-    carried = cluster.total(np.array([panel.facts.carried_share @ panel.facts.n_obs], np.float64))[0]
-    panel = replace(
-        panel, schema=replace(panel.schema, prices_carried=bool(carried > MOST_CARRIED * panel.audit.rows_used))
-    )
-    observations = observe(job, panel, cluster)
+    observations = observe(job, with_carried_prices(panel, cluster), cluster)
     if job.inference.name == "nuts":
         from trainer.runtime.sampling import check_size
 
         with cluster.together():
             check_size(observations, cluster.processes)
     return prepared(observations, cluster)
+
+
+def with_carried_prices(panel: Panel, cluster: Cluster) -> Panel:
+    """Note in the schema whether many rows have the price of another period."""
+    carried = cluster.total(np.array([panel.facts.carried_share @ panel.facts.n_obs], np.float64))[0]
+    many = bool(carried > MOST_CARRIED * panel.audit.rows_used)
+    return replace(panel, schema=replace(panel.schema, prices_carried=many))
 
 
 def prepared(observations: Observations, cluster: Cluster) -> Observations:

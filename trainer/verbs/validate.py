@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import json
 import logging
 from dataclasses import asdict, replace
 from numbers import Integral
@@ -13,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from trainer import config
-from trainer.atomic import write_text
+from trainer.atomic import write_json
 from trainer.data.arrow import to_numpy
 from trainer.data.formats.sources import Source
 from trainer.data.hierarchy import build_tree
@@ -23,14 +22,15 @@ from trainer.data.panel import Panel
 from trainer.errors import InputError
 from trainer.forecasting.forecaster import check_names
 from trainer.models.declarations import build_model, declaration
-from trainer.models.pricing.survey import shared_prices, survey
+from trainer.models.pricing.survey import shared_prices
 from trainer.models.terms.custom import with_custom_terms
 from trainer.posterior.run import FORMAT_VERSION, Run
 from trainer.posterior.tables import ELASTICITY_COLUMNS, build
-from trainer.runtime.fitting import run_job
+from trainer.runtime.calendar_facts import with_calendar_facts
+from trainer.runtime.fitting import observe, run_job, with_carried_prices
 from trainer.runtime.folder import lock
 from trainer.runtime.job import Job, plain
-from trainer.runtime.machines.cluster import start
+from trainer.runtime.machines.cluster import Cluster, start
 from trainer.runtime.machines.memory import plan_memory
 from trainer.runtime.metrics import errors_only
 from trainer.validation.notes import differences
@@ -98,7 +98,7 @@ def validate(
         panel = read_panel(data, job.columns, job.reading, memory_bytes=budget.reading, cache_dir=budget.cache_dir)
         with contextlib.closing(panel.rows):
             check_names(_ids(panel), ("repeat", "planted", *ELASTICITY_COLUMNS))
-            resolved = _resolved(job, panel)
+            resolved = _resolved(job, panel, processes.alone)
             chain = resolved.chain or shared_prices(panel)
             sample = draw_sample(panel, settings.series, budget.reading, np.random.default_rng([seed, 0]))
     # Thinning must not change the likelihood that the real sales would get.
@@ -124,7 +124,7 @@ def validate(
             with lock(job.output_dir):
                 with output:
                     output.write(pa.concat_tables(tables))
-                write_text(job.output_dir / "summary.json", json.dumps(summary, indent=2))
+                write_json(job.output_dir / "summary.json", summary)
             discard_fits([*runs, *checks.values()], job.output_dir / FITS, job.metrics, "repeats")
             _tell(summary)
             log.info(f"Estimates: {output.path}")
@@ -147,10 +147,15 @@ def _ids(panel: Panel) -> list[str]:
     return list(dict.fromkeys([*panel.schema.columns.series, *panel.schema.columns.hierarchy]))
 
 
-def _resolved(job: Job, panel: Panel) -> config.ModelConfig:
+def _resolved(job: Job, panel: Panel, alone: Cluster) -> config.ModelConfig:
     """The options that a fit of the real sales would settle on."""
-    model = build_model(job.model, with_custom_terms(replace(panel.schema, has_price=True), job.model.terms))
-    return survey(model, panel, False, lambda own: own)[0] if panel.schema.has_price else model.config
+    try:
+        return with_calendar_facts(observe(job, with_carried_prices(panel, alone), alone), alone).model.config
+    except InputError:
+        if panel.schema.has_price:
+            raise
+    # A fit refuses a model that needs prices. Here they will be invented.
+    return build_model(job.model, with_custom_terms(replace(panel.schema, has_price=True), job.model.terms)).config
 
 
 def _of_parts(job: Job, whole: config.ModelConfig) -> config.ModelConfig:

@@ -16,7 +16,7 @@ from trainer.errors import InputError
 from trainer.forecasting.forecaster import Forecaster
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.run import Run, load
-from trainer.reporting.results import floats
+from trainer.reporting.results import floats, with_interval
 from trainer.reporting.words import clipped
 
 PERIODS = {1: "hour", 24: "day", 168: "week", 730.5: "month"}  # by their hours
@@ -99,7 +99,7 @@ class Findings:
     def overall(self) -> Estimate:
         """The elasticity at the top of the hierarchy. A lone series has only its own."""
         table = self.series if self.count == 1 else self.groups
-        return Estimate(*(float(floats(table, f"elasticity{part}")[0]) for part in ("", "_lower", "_upper")))
+        return Estimate(*with_interval(table)[:, 0].tolist())
 
     @cached_property
     def parameters(self) -> dict[str, Estimate]:

@@ -72,6 +72,11 @@ def floats(table: pa.Table, name: str) -> Floats:
     return to_numpy(table[name].cast(pa.float64(), safe=False), np.nan)
 
 
+def with_interval(table: pa.Table, name: str = "elasticity") -> Floats:
+    """Three rows: a column of estimates, and the lower and upper ends of their intervals."""
+    return np.array([floats(table, name + end) for end in ("", "_lower", "_upper")])
+
+
 def read_prices(given: str | Path, columns: Columns) -> pa.Table:
     path, numbers = (
         find_result(given, "prices", "prices", "price"),

@@ -18,7 +18,7 @@ from trainer.errors import InputError
 from trainer.posterior.intervals import HALF_WIDTH, TAIL
 from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.predictive import LEVELS
-from trainer.reporting.results import find_result, floats
+from trainer.reporting.results import find_result, floats, with_interval
 
 SHARED = ("price_sensitivity", "customer_sd", "cross_elasticity")
 RESAMPLES, RESAMPLED_SERIES = 1_000, 1_000
@@ -88,9 +88,7 @@ class Truth:
         rows, node = self.findings.nodes(len(self.findings.fitted.model.levels))
         members = [np.ones(len(self.series), bool), *(node[self.series] == at for at in nodes)]
         true = np.array([self._true(own, "group" if at else "global") for at, own in enumerate(members)])
-        estimates = (
-            floats(self.findings.groups, f"elasticity{end}")[[0, *rows[nodes]]] for end in ("", "_lower", "_upper")
-        )
+        estimates = with_interval(self.findings.groups)[:, [0, *rows[nodes]]]
         resampled = np.array([bootstrap(self.elasticity.mean[own]) for own in members]).T
         return Recovery(true, *estimates), Recovery(true, *resampled)
 
@@ -102,8 +100,7 @@ class Truth:
         return float(self.elasticity.true[members].mean())
 
     def _column(self, name: str) -> Recovery:
-        estimates = (self.findings.column(f"{name}{end}")[self.series] for end in ("", "_lower", "_upper"))
-        return Recovery(floats(self.table, name), *estimates)
+        return Recovery(floats(self.table, name), *with_interval(self.findings.series, name)[:, self.series])
 
 
 def read_truth(findings: Findings, source: Source) -> Truth:

@@ -6,14 +6,14 @@ from matplotlib.ticker import FixedLocator
 
 from trainer.array_types import Floats
 from trainer.reporting.figures import style
-from trainer.reporting.figures.style import BLUE, GREY, MID_BLUE, ORANGE, canvas, styled
+from trainer.reporting.figures.style import BLUE, GREY, MID_BLUE, ORANGE, canvas, chart
 from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.predictive import LEVELS, Check
 
 BINS = 15
 
 
-@styled
+@chart
 def statistics(check: Check) -> Figure:
     figure, axes = canvas(style.WIDE, 2.3, count := len(check.statistics), 4 if count > 5 else None)
     for panel, statistic in zip(axes, check.statistics, strict=True):
@@ -33,11 +33,10 @@ def statistics(check: Check) -> Figure:
             style.as_percent(panel.xaxis)
             if np.ptp(values) == 0:
                 panel.set_xticks(values[:1])
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def calibration(covered: Floats, what: str) -> Figure:
     """`covered` has a share for each of `LEVELS`."""
     figure, (panel,) = canvas(style.HALF, 3.5)
@@ -48,11 +47,10 @@ def calibration(covered: Floats, what: str) -> Figure:
     panel.set(xlabel="Share that the interval should hold", ylabel=f"Share of {what} inside", xlim=(0, 1), ylim=(0, 1))
     style.as_percent(panel.xaxis)
     style.as_percent(panel.yaxis)
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def observed_and_fitted(check: Check) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.5)
     fitted, observed = check.simulated.mean(axis=0), check.observed
@@ -80,11 +78,10 @@ def observed_and_fitted(check: Check) -> Figure:
         *averages, "o", color=BLUE, markersize=6, label=f"Average of similar {'offers' if check.offers else 'rows'}"
     )
     panel.set(xlim=span, ylim=span)
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def convergence(findings: Findings) -> Figure:
     figure, (panel,) = canvas(style.HALF, 2.9)
     epochs = sorted(findings.epochs)

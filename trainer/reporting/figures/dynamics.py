@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 
 from trainer.array_types import Floats, Indices
 from trainer.data.arrow import factorize, to_numpy
+from trainer.data.calendar import weekdays_of
 from trainer.errors import InputError
 from trainer.models.terms.seasons import WEEKDAYS
 from trainer.posterior.components import components_of
 from trainer.reporting.figures import style
-from trainer.reporting.figures.style import BLUE, INK, MID_BLUE, PALE_BLUE, PALE_ORANGE, canvas, styled
+from trainer.reporting.figures.style import BLUE, INK, MID_BLUE, PALE_BLUE, PALE_ORANGE, canvas, chart
 from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.predictive import simulate_rows, take_rows
 from trainer.reporting.results import floats
@@ -56,7 +57,7 @@ def effects_of(findings: Findings) -> Effects:
     return Effects([names[at] for at in largest], values[:, largest], lone, len(names))
 
 
-@styled
+@chart
 def effects(found: Effects, scale: str) -> Figure:
     figure, (panel,) = canvas(style.WIDE, 1.1 + 0.27 * len(found.names))
     low, quarter, median, three_quarters, high = np.expm1(np.quantile(found.values, [0.05, 0.25, 0.5, 0.75, 0.95], 0))
@@ -80,7 +81,6 @@ def effects(found: Effects, scale: str) -> Figure:
     style.name_rows(panel, found.names)
     style.as_percent(panel.xaxis, signed=True)
     panel.set_xlabel(f"Change in {scale}")
-    style.legend(figure)
     return figure
 
 
@@ -94,7 +94,7 @@ def horizon(findings: Findings) -> int:
     return min(12, max(1, calendar.length // 4))
 
 
-@styled
+@chart
 def forecasts(findings: Findings, chosen: Indices) -> Figure:
     """The last periods, and then as many again with the prices and covariates of the latest ones."""
     fitted, ahead = findings.fitted, horizon(findings)
@@ -125,7 +125,6 @@ def forecasts(findings: Findings, chosen: Indices) -> Figure:
                     run[0] - half, run[-1] + half, fc=PALE_ORANGE, zorder=0, label=f"With {clipped(flags[0])}"
                 )
         panel.set(title=findings.label(series, 80), ylabel=f"Units per {findings.period}", ylim=(0, None))
-    style.legend(figure)
     return figure
 
 
@@ -139,7 +138,7 @@ def forecast_bands(panel: Axes, time: np.ndarray, quantiles: Floats) -> None:
     style.as_amounts(panel.yaxis)
 
 
-@styled
+@chart
 def components(findings: Findings, series: int) -> Figure:
     schema, table = findings.fitted.schema, components_of(findings.fitted, np.array([series]))
     calendar = schema.calendar
@@ -154,12 +153,8 @@ def components(findings: Findings, series: int) -> Figure:
         rows = np.flatnonzero(codes == code_of[name])
         if name in ("weekday", "year"):
             days = calendar.dates(slot[rows]).astype("datetime64[D]")
-            place = (
-                days.astype(np.int64) + 3
-                if name == "weekday"
-                else (days - days.astype("datetime64[Y]")).astype(np.int64)
-            )
-            x, first = np.unique(place % 7 if name == "weekday" else place, return_index=True)
+            place = weekdays_of(days) if name == "weekday" else (days - days.astype("datetime64[Y]")).astype(np.int64)
+            x, first = np.unique(place, return_index=True)
             rows = rows[first]
         else:
             rows = rows[:: 1 + len(rows) // 3_000]
@@ -183,5 +178,4 @@ def components(findings: Findings, series: int) -> Figure:
             panel.set(title=f"Effect of {'the time of year' if name == 'year' else name}", ylabel="Change in units")
             panel.axhline(0, color=INK, linewidth=0.6)
             style.as_percent(panel.yaxis, signed=True)
-    style.legend(figure)
     return figure

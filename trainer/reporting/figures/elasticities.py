@@ -8,9 +8,9 @@ from trainer.array_types import Indices
 from trainer.forecasting.coming_demand import demand_curve
 from trainer.posterior.intervals import ELASTIC
 from trainer.reporting.figures import style
-from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, PALE_BLUE, canvas, styled
+from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, PALE_BLUE, canvas, chart
 from trainer.reporting.findings import Findings, sample_rows
-from trainer.reporting.results import floats
+from trainer.reporting.results import floats, with_interval
 from trainer.reporting.words import interval, number
 from trainer.runtime.metrics import errors_only
 
@@ -29,13 +29,11 @@ def group_names(findings: Findings, depth: int, nodes: Indices) -> list[str]:
     return ["All series", *(findings.group_name(depth, at) for at in nodes)]
 
 
-@styled
+@chart
 def groups(findings: Findings, depth: int) -> Figure:
     rows, node = findings.nodes(depth)
     shown, elasticity = largest_groups(findings, depth), findings.column("elasticity")
-    mean, lower, upper = (
-        floats(findings.groups, f"elasticity{part}")[[0, *rows[shown]]] for part in ("", "_lower", "_upper")
-    )
+    mean, lower, upper = with_interval(findings.groups)[:, [0, *rows[shown]]]
     ranges = [np.quantile(values, [0.1, 0.9]) for values in (elasticity, *(elasticity[node == at] for at in shown))]
     figure, (panel,) = canvas(style.WIDE, 1.1 + 0.25 * len(mean))
     line = np.arange(len(mean))
@@ -50,22 +48,20 @@ def groups(findings: Findings, depth: int) -> Figure:
     style.name_rows(panel, group_names(findings, depth, shown))
     panel.get_yticklabels()[0].set_fontweight("bold")
     panel.set_xlabel(style.ELASTICITY_AXIS)
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def spread(findings: Findings) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.2)
     style.histogram(panel, findings.column("elasticity"))
     panel.axvline(findings.overall.mean, color=BLUE, label=f"Overall, {number(findings.overall.mean)}")
     panel.axvline(ELASTIC, color=ORANGE, linestyle="--", label=f"{number(ELASTIC, 0)}: revenue unchanged")
     panel.set(xlabel=style.ELASTICITY_AXIS, ylabel="Number of series")
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def borrowing(findings: Findings) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.2)
     shown = sample_rows(findings.count)
@@ -77,17 +73,15 @@ def borrowing(findings: Findings) -> Figure:
     panel.set(xlabel="Total units sold (log scale)", ylabel="Share of estimate borrowed", ylim=(-0.03, 1.03))
     style.as_log(panel, "x")
     style.as_percent(panel.yaxis)
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def demand_curves(findings: Findings, chosen: Indices) -> Figure:
     figure, axes = canvas(style.WIDE, 2.75 if len(chosen) > 3 else 3.3, len(chosen), 3)
     for at, (panel, series) in enumerate(zip(axes, chosen.tolist(), strict=True)):
         _demand_curve(panel, findings, series)
         panel.set(xlabel="Price", ylabel="" if at % 3 else f"Units per {findings.period}")
-    style.legend(figure)
     return figure
 
 
@@ -96,7 +90,7 @@ def _demand_curve(panel: Axes, findings: Findings, series: int) -> None:
     fitted, sample = findings.fitted, findings.fitted.data_summary.sample
     predictor = findings.forecaster.predictor
     (record,) = fitted.records(np.array([series]))
-    mean, lower, upper = (findings.column(f"elasticity{part}")[series] for part in ("", "_lower", "_upper"))
+    mean, lower, upper = with_interval(findings.series)[:, series]
     own = np.flatnonzero(sample.series == series)
     slots = sample.slot[own] if len(own) else np.arange(record["first_slot"], record["last_slot"] + 1)
     at_rest = np.zeros((len(slots), sample.columns.shape[1]), np.float32)

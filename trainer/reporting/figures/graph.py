@@ -13,7 +13,7 @@ from trainer.data.schema import Schema
 from trainer.models.model import Model
 from trainer.models.prior import FIXED, build_prior
 from trainer.reporting.figures import style
-from trainer.reporting.figures.style import BLUE, GREY, INK, PALE_BLUE, styled
+from trainer.reporting.figures.style import BLUE, GREY, INK, PALE_BLUE, chart
 from trainer.reporting.words import clipped, counted
 
 LEFT, MIDDLE, RIGHT = range(3)
@@ -68,7 +68,7 @@ def nodes(model: Model, schema: Schema, tree: Tree) -> Iterator[Node]:
         yield Node((last - 2, RIGHT), title, f"of the {name} effects; {how}", (last - 1, RIGHT))
 
 
-@styled
+@chart
 def graph(model: Model, schema: Schema, tree: Tree) -> Figure:
     rows = len(model.levels) + 3
     figure = Figure((style.WIDE, PITCH * rows - 0.15))

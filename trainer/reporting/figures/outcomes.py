@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from trainer.reporting.backtests import FORECASTS, QUANTILES, Backtest
 from trainer.reporting.figures import style
 from trainer.reporting.figures.dynamics import forecast_bands
-from trainer.reporting.figures.style import BLUE, GREY, INK, ORANGE, canvas, styled
+from trainer.reporting.figures.style import BLUE, GREY, INK, ORANGE, canvas, chart
 from trainer.reporting.findings import Findings, sample_rows
 from trainer.reporting.readouts import Readout
 from trainer.reporting.results import floats
@@ -18,7 +18,7 @@ from trainer.reporting.words import percent
 LEAST_EARLIER = 26  # periods to show before a test
 
 
-@styled
+@chart
 def price_changes(prices: pa.Table) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.0)
     style.histogram(panel, floats(prices, "recommended_price") / floats(prices, "price") - 1)
@@ -28,7 +28,7 @@ def price_changes(prices: pa.Table) -> Figure:
     return figure
 
 
-@styled
+@chart
 def price_gains(prices: pa.Table) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.0)
     change = floats(prices, "recommended_price") / floats(prices, "price") - 1
@@ -41,7 +41,7 @@ def price_gains(prices: pa.Table) -> Figure:
     return figure
 
 
-@styled
+@chart
 def backtest_errors(backtest: Backtest, findings: Findings) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.2)
     for (name, wape), colour in zip(backtest.wape.items(), (BLUE, ORANGE, GREY), strict=True):
@@ -52,11 +52,10 @@ def backtest_errors(backtest: Backtest, findings: Findings) -> Figure:
     panel.set(xlabel=f"{findings.period.capitalize()}s ahead", ylabel="Error as a share of sales", ylim=(0, None))
     panel.locator_params("x", integer=True, min_n_ticks=1)
     style.as_percent(panel.yaxis)
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def score_history(findings: Findings) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.2)
     history = findings.run.summary["score_history"]
@@ -68,11 +67,10 @@ def score_history(findings: Findings) -> Figure:
     panel.set(xlabel=f"{findings.period.capitalize()}s scored since the full fit", ylabel="Share of sales or of rows")
     panel.locator_params("x", integer=True, min_n_ticks=1)
     style.as_percent(panel.yaxis)
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def backtest_examples(backtest: Backtest, findings: Findings) -> Figure:
     figure, axes = canvas(style.WIDE, 2.9, len(backtest.examples))
     for panel, rows in zip(axes, backtest.examples, strict=True):
@@ -86,11 +84,10 @@ def backtest_examples(backtest: Backtest, findings: Findings) -> Figure:
         panel.locator_params("x", integer=True, min_n_ticks=1)
         panel.margins(x=0.03)
     axes[0].set_ylabel(f"Units per {findings.period}")
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def arm_paths(readout: Readout, findings: Findings) -> Figure:
     figure, (panel,) = canvas(style.WIDE, 3.0)
     change, units, length = (
@@ -110,5 +107,4 @@ def arm_paths(readout: Readout, findings: Findings) -> Figure:
     )
     panel.locator_params("x", integer=True)
     style.as_percent(panel.yaxis)
-    style.legend(figure)
     return figure

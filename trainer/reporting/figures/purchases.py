@@ -8,7 +8,7 @@ from trainer.array_types import Floats
 from trainer.data.arrow import factorize
 from trainer.posterior.purchase.offer_curves import read_offer_curves
 from trainer.reporting.figures import style
-from trainer.reporting.figures.style import BLUE, GREEN, GREY, MID_BLUE, ORANGE, RULE, canvas, styled
+from trainer.reporting.figures.style import BLUE, GREEN, GREY, MID_BLUE, ORANGE, RULE, canvas, chart
 from trainer.reporting.findings import Findings, sample_rows
 
 SAMPLED_PRODUCTS = 500
@@ -29,7 +29,7 @@ def positions(findings: Findings) -> np.ndarray:
     return np.array(names.to_pylist())[codes]
 
 
-@styled
+@chart
 def elasticities(findings: Findings) -> Figure:
     figure, (plain, relative) = canvas(style.WIDE, 3.7, 2)
     price, elasticity = mean_prices(findings), findings.column("elasticity")
@@ -54,11 +54,10 @@ def elasticities(findings: Findings) -> Figure:
             relative.annotate(
                 findings.label(product, 22), place, (0, 5), textcoords="offset points", size=8, ha="center"
             )
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def values(findings: Findings) -> Figure:
     figure, (conversion, value) = canvas(style.WIDE, 3.7, 2)
     price = mean_prices(findings)
@@ -69,7 +68,6 @@ def values(findings: Findings) -> Figure:
     span = (price.min(), price.max())
     value.plot(span, span, color=GREY, linewidth=1, linestyle="--", label="Value equals price")
     value.set(title="Value", ylabel="Value to the average customer")
-    style.legend(figure)
     return figure
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from trainer.array_types import Indices
 from trainer.reporting.figures import style
 from trainer.reporting.figures.elasticities import group_names, largest_groups
-from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, canvas, styled
+from trainer.reporting.figures.style import BLUE, GREY, INK, MID_BLUE, ORANGE, canvas, chart
 from trainer.reporting.findings import sample_rows
 from trainer.reporting.truth import Recovery, Truth
 from trainer.reporting.words import percent
@@ -15,7 +15,7 @@ RANKED_SERIES = 600
 MAX_GROUPS = 20
 
 
-@styled
+@chart
 def ranked(found: Recovery) -> Figure:
     figure, (panel,) = canvas(style.WIDE, 4.0)
     shown = sample_rows(len(found.true), RANKED_SERIES)
@@ -30,11 +30,10 @@ def ranked(found: Recovery) -> Figure:
     panel.set(xlabel="Series, in order of true elasticity", ylabel="Price elasticity")
     panel.locator_params("x", integer=True)
     panel.margins(x=0.01)
-    style.legend(figure)
     return figure
 
 
-@styled
+@chart
 def errors(truth: Truth) -> Figure:
     figure, (panel,) = canvas(style.HALF, 3.5)
     found = truth.elasticity
@@ -46,7 +45,6 @@ def errors(truth: Truth) -> Figure:
         )
     panel.axhline(0, color=INK, linewidth=0.8)
     panel.set(xlabel="True elasticity", ylabel="Estimate minus true value")
-    style.legend(figure)
     return figure
 
 
@@ -57,7 +55,7 @@ def compared_groups(truth: Truth) -> Indices:
     return largest[np.isin(largest, tree.group[truth.series])]
 
 
-@styled
+@chart
 def groups(truth: Truth) -> Figure:
     nodes = compared_groups(truth)
     model, resampled = truth.groups(nodes)
@@ -72,5 +70,4 @@ def groups(truth: Truth) -> Figure:
     panel.plot(model.true, line, "|", color=ORANGE, markersize=16, markeredgewidth=2, label="True value")
     style.name_rows(panel, group_names(truth.findings, len(truth.findings.fitted.tree.parents), nodes))
     panel.set_xlabel(style.ELASTICITY_AXIS)
-    style.legend(figure)
     return figure

@@ -5,7 +5,7 @@ import functools
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
@@ -49,14 +49,17 @@ _STYLE: Any = {key: value for key, value in mpl.rcParamsDefault.items() if key !
 }
 _BROWSER_FONT = "<style>text{font-family:system-ui,'Segoe UI',Roboto,Helvetica,Arial,sans-serif!important}</style>"
 Arguments = ParamSpec("Arguments")
-Drawn = TypeVar("Drawn")
 
 
-def styled(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
+def chart(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """Draw in the report's style, with a legend if any mark has a label."""
+
     @functools.wraps(draw)
-    def in_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Drawn:
+    def in_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with mpl.rc_context(_STYLE):
-            return draw(*args, **kwargs)
+            figure = draw(*args, **kwargs)
+            _add_legend(figure)
+        return figure
 
     return in_style
 
@@ -84,11 +87,13 @@ def canvas(width: float, height: float, panels: int = 1, columns: int | None = N
     return figure, axes
 
 
-def legend(figure: Figure) -> None:
+def _add_legend(figure: Figure) -> None:
     """One key above the panels, naming each labelled mark once."""
     marks = {
         label: mark for panel in figure.axes for mark, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
+    if not marks:
+        return
     columns = len(marks) if figure.get_figwidth() > HALF else 2
     figure.legend(
         marks.values(),
@@ -159,11 +164,10 @@ def time_axis(panel: Axes, schema: Schema, slots: Indices) -> NDArray[Any]:
     return schema.calendar.dates(slots).astype("datetime64[s]")
 
 
-@styled
 def image_address(figure: Figure) -> str:
     """The figure as a data URL. An SVG shown as an image can neither run scripts nor fetch anything."""
     text = io.StringIO()
-    with warnings.catch_warnings():
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         FigureCanvasSVG(figure).print_svg(text, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue().replace("</svg>", f"{_BROWSER_FONT}</svg>")

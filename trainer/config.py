@@ -41,7 +41,7 @@ class Columns:
     market: list[str] = setting([], "series that agree in these columns compete")
     customer: str = setting("customer", "for offers")
     bought: str = setting("bought", "for offers: whether it was taken")
-    cost: str = setting("cost", "of a unit, for price")
+    cost: str = setting("cost", "of a unit, wherever profit is computed")
     regular_price: str | None = setting(None, "the price without the promotion")
     instruments: list[str] = setting([], "columns that move price but not demand, such as cost")
     attributes: list[str] = setting([], "what is known of a series before it sells, such as brand or size")

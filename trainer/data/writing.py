@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -39,7 +39,7 @@ class TableWriter:
             table = _for_spreadsheets(table)
         if self._writer is None:
             self._schema = table.schema
-            self._writer = (csv.CSVWriter if self._format == "csv" else pq.ParquetWriter)(self._file, table.schema)
+            self._writer = (csv.CSVWriter if self._format == "csv" else _parquet_writer)(self._file, table.schema)
             self._open.callback(self._writer.close)
         self._writer.write_table(table if table.schema == self._schema else table.cast(self._schema))
 
@@ -47,6 +47,12 @@ class TableWriter:
         if self._writer is None and failure[0] is None:
             self.write(pa.Table.from_arrays([], []))
         self._open.__exit__(*failure)
+
+
+def _parquet_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
+    """Estimates seldom repeat, so a dictionary of them would only cost time and room."""
+    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    return pq.ParquetWriter(file, schema, use_dictionary=repeating)
 
 
 def write_table(table: pa.Table, path_without_suffix: str | Path, format: str = "parquet") -> Path:

@@ -3,6 +3,7 @@
 import enum
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class Recorder:
             arrays += [("state_mean", (states,)), ("state_covariance", (states, columns + states))]
             arrays += [("state_loading", (states, factors)), ("monitor", (2,))]  # the last is for updates
             others += [("state_slot", "<i4"), ("path_start", "<i8"), ("path_rows", "<i4")]
-        return np.dtype(
+        return _aligned(
             [
                 *((field.name, getattr(facts, field.name).dtype) for field in fields(SeriesFacts)),
                 *((name, "<f4", shape) for name, shape in arrays),
@@ -211,6 +212,13 @@ class Recorder:
             )
             left.append(np.maximum(information[:, column, column] - (link * explained[..., 0]).sum(axis=1), 0))
         return left[0], left[1]
+
+
+def _aligned(parts: list[Any]) -> np.dtype[np.void]:
+    """The widest numbers go first and spare bytes last, since NumPy is slow on numbers that are not aligned."""
+    parts = sorted(parts, key=lambda part: -np.dtype(part[1]).alignment)
+    spare = -np.dtype(parts).itemsize % np.dtype(parts[0][1]).alignment
+    return np.dtype(parts + [("spare", "u1", (spare,))] * (spare > 0))
 
 
 def absence_flags(observations: Observations, records: Records) -> dict[Flag, Mask]:

@@ -57,17 +57,23 @@ class Exporter:
 
     def write_tables(self, path: Path, part: int | None) -> dict[str, int]:
         """Write the rows of the tables for these records, and count their flags."""
+
+        def of_part(records: Records) -> tuple[Iterable[tuple[str, pa.Table]], Records]:
+            """Components have a row for each period, so they are made only as they are written."""
+            found = self.tables_of(records, _paths_beside(path))
+            return found if self.writes_components() else list(found), records["flags"].copy()
+
         counts = dict.fromkeys((flag.label for flag in Flag), 0)
         with contextlib.ExitStack() as stack:
             writers: dict[str, TableWriter] = {}
-            for records in files.read_records(path):
-                for name, table in self.tables_of(records, _paths_beside(path)):
+            for found, flags in in_order(of_part, files.read_records(path)):
+                for name, table in found:
                     if name not in writers:
                         stem = name if part is None else f"{name}.{self.format}/part-{part:05d}"
                         writers[name] = stack.enter_context(TableWriter(self.folder / "tables" / stem, self.format))
                     writers[name].write(table)
                 for flag in Flag:
-                    counts[flag.label] += int(np.count_nonzero(records["flags"] & flag.value))
+                    counts[flag.label] += int(np.count_nonzero(flags & flag.value))
         return counts
 
     def write_shared(self, markets: Estimates | None) -> None:

@@ -64,6 +64,7 @@ def _checksums(folder: Path, names: list[str]) -> dict[str, int]:
         status = (folder / name).stat()
         return _crc32(folder / name, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
+    names = sorted(names, key=lambda name: -(folder / name).stat().st_size)  # so that the largest are read side by side
     return dict(zip(names, in_order(checksum, names, cores()), strict=True))
 
 

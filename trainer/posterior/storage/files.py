@@ -33,13 +33,14 @@ def write_records(path: Path, dtype: np.dtype[np.void], index: Indices, parts: I
 
 
 def read_records(path: Path) -> Iterator[Records]:
-    """A file's records in order, a bounded number at a time. An empty file gives one empty part."""
-    with path.open("rb") as file:
-        np.lib.format.read_magic(file)
-        (count,), _, dtype = np.lib.format.read_array_header_1_0(file)
-        stride = max(1, BYTES_AT_ONCE // dtype.itemsize)
-        for first in range(0, max(count, 1), stride):
-            yield np.fromfile(file, dtype, min(stride, count - first))
+    """A file's records in order, a bounded number at a time. An empty file gives one empty part.
+
+    Each part is mapped anew, so its pages are let go with it, and only those that are used are read.
+    """
+    whole = np.load(path, mmap_mode="r")
+    stride = max(1, BYTES_AT_ONCE // whole.itemsize)
+    for first in range(0, max(len(whole), 1), stride):
+        yield np.asarray(np.memmap(path, whole.dtype, "r", whole.offset, whole.shape))[first : first + stride]
 
 
 def read_all_records(folder: Path, prefix: str) -> Records:

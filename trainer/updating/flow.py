@@ -191,6 +191,7 @@ def _records(updater: RecordUpdater, stop: StopRequest) -> Iterator[WithPaths]:
         if stop.made:
             raise PreemptedError(STOPPED)
         yield records
+    updater.filter.close()
 
 
 def _data_summary(fitted: Fitted, filtering: Filter, cluster: Cluster) -> OwnSummary:

@@ -111,6 +111,11 @@ class Filter:
         part.states[rows] = beliefs.mean[member, len(self._model.columns) :]
         return beliefs
 
+    def close(self) -> None:
+        """Let go of what only `condition` needs."""
+        self._seen = None
+        self.buffer.close()
+
     def _step(self) -> None:
         if self._seen is not None:
             self._waiting, self._seen = list(in_order(self._move_on, range(len(self.parts)))), None

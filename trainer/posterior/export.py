@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Records
+from trainer.array_types import Indices, Records
 from trainer.atomic import replacing
 from trainer.data.writing import TableWriter, write_table
 from trainer.errors import TrainerError
@@ -58,7 +58,7 @@ class Exporter:
     def write_tables(self, path: Path, part: int | None) -> dict[str, int]:
         """Write the rows of the tables for these records, and count their flags."""
 
-        def of_part(records: Records) -> tuple[Iterable[tuple[str, pa.Table]], Records]:
+        def of_part(records: Records) -> tuple[Iterable[tuple[str, pa.Table]], Indices]:
             """Components have a row for each period, so they are made only as they are written."""
             found = self.tables_of(records, _paths_beside(path))
             return found if self.writes_components() else list(found), records["flags"].copy()

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -37,8 +38,8 @@ def ranks(data, folder, *overrides, verb="fit", devices=(1, 1)):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "trainer", verb, f"data.path={data}", f"output_dir={folder}", *overrides]
-    command += ["inference.batch_size=4", "cluster.num_processes=2"]
-    command += [f"cluster.coordinator=127.0.0.1:{port}"]
+    command += [] if verb == "update" else ["inference.batch_size=4"]
+    command += ["cluster.num_processes=2", f"cluster.coordinator=127.0.0.1:{port}"]
     with contextlib.ExitStack() as stack:
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         processes = [
@@ -102,6 +103,21 @@ def test_a_signal_to_one_rank_stops_both_and_any_topology_resumes(data, alone, t
         assert gap(alone, series(copy)) < 0.03
     assert run(data, folder)[0]["resumed_from_step"] == step
     pd.testing.assert_frame_equal(series(folder), series(together[0]), check_exact=True)
+
+
+def test_an_update_on_two_processes_gives_the_tables_of_one(together, tmp_path):
+    """In the two new periods one series has no row, and two join, one of them in a new group."""
+    new = sales(products=50).query("time_period >= 38 and product != 30").eval("time_period = time_period + 2")
+    new["category"] = np.select([new["product"] < 9, new["product"] == 49], [new.category, 7], 0)
+    new.to_parquet(tmp_path / "new.parquet")
+    summary, _ = run(tmp_path / "new.parquet", tmp_path / "two", f"run={together[0]}", verb="update")
+    one, two = trainer.update(together[0], new), trainer.open_run(tmp_path / "two")
+    assert (summary["processes"], summary["changes"]["new"]) == (2, 2)
+    assert summary["warnings"] == one.summary["warnings"]
+    for path in (one.path / "tables").iterdir():
+        pd.testing.assert_frame_equal(*(of.table(path.stem).to_pandas() for of in (one, two)), rtol=1e-4, atol=1e-5)
+    rows = pd.concat([sales(), new]).drop(columns="category")
+    pd.testing.assert_frame_equal(one.predict(rows), two.predict(rows), rtol=1e-4)
 
 
 def test_bad_input_that_one_rank_sees_ends_both(tmp_path):

@@ -50,7 +50,10 @@ def test_scores_of_nothing_do_not_exist():
 
 def test_series_of_transaction_lines_go_on_with_zeros():
     series, slot, units = np.array([(0, 0, 1), (0, 1, 2), (1, 3, 4), (1, 4, 5), (2, 2, 7)]).T
-    rows = with_zeros_until(Rows(series, slot, units, 0.1 * units, np.zeros((5, 0)), units > 0, None), 4)
+    sold = Rows(series, slot, units, 0.1 * units, np.zeros((5, 0)), units > 0, None)
+    on_open_days = with_zeros_until(sold, np.array([6, 0, 5]), np.array([0, 1, 2, 4, 5]))
+    assert on_open_days.slot.tolist() == [0, 1, 2, 4, 5, 3, 4, 2, 4]
+    rows = with_zeros_until(sold, 4, np.arange(9))
     assert rows.slot.tolist() == [0, 1, 2, 3, 3, 4, 2, 3]
     assert rows.units.tolist() == [1, 2, 0, 0, 4, 5, 7, 0]
     assert rows.log_price == pytest.approx([0.1, 0.2, 0.2, 0.2, 0.4, 0.5, 0.7, 0.7])

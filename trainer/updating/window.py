@@ -22,6 +22,7 @@ from trainer.data.panel import Panel, Rows
 from trainer.data.parsing.column_roles import plain_label
 from trainer.data.schema import Covariate, Schema
 from trainer.errors import InputError
+from trainer.forecasting.backtests.holdout import with_zeros_until
 from trainer.models.closing_flags import as_fitted
 from trainer.models.terms.custom import with_later_checksums
 from trainer.parallel import in_order
@@ -30,7 +31,6 @@ from trainer.posterior.storage import files, last_rows
 
 SERIES_AT_ONCE = 1 << 13
 LACKING = {"availability": 1, "log_regular_price": np.nan}  # of a column that only some rows have; others are 0
-UNSOLD = {"units": 0, "stockout": False, "availability": 1, "carried": True}  # a period without a transaction line
 
 
 @dataclass
@@ -143,13 +143,16 @@ class NewPeriods:
 
     def _block(self, series: Indices) -> Records:
         """As the reader of a table would hand them on."""
-        old = last_rows.rows_of(self.last_rows.take(series[series < self.fitted.series.num_rows]))
+        known, facts = series[series < self.fitted.series.num_rows], self.table.facts
+        old = last_rows.rows_of(self.last_rows.take(known))
         given = series[self.source[series] >= 0].astype(np.int32)
         new = self.table.rows.take(self.source[given])
-        new = replace(new, series=np.repeat(given, self.table.facts.n_obs[self.source[given]]))
+        new = replace(new, series=np.repeat(given, facts.n_obs[self.source[given]]))
+        if self.fitted.reading.aggregate:  # lines list only sales, so a series sold nothing before and after its own
+            periods, end = np.flatnonzero(self.with_rows), self.calendar.length
+            old = with_zeros_until(old, np.append(facts.first_slot, end)[self.source[known]], periods)
+            new = with_zeros_until(new, end, periods)
         fields = _joined(old, new)
-        if self.fitted.reading.aggregate:
-            fields = _with_zeros(fields, self.with_rows)
         if "log_price" in fields:
             log_price = fields.pop("log_price").astype(np.float64)
             fields["price"] = np.exp(
@@ -178,18 +181,3 @@ def _joined(old: Rows, new: Rows) -> dict[str, Any]:
             usual = [np.full(len(rows.slot), LACKING.get(name, 0), given.dtype) for rows in (old, new)]
             fields[name] = np.concatenate([a if a is not None else b for a, b in zip(parts, usual, strict=True)])[order]
     return fields
-
-
-def _with_zeros(fields: dict[str, Any], with_rows: Mask) -> dict[str, Any]:
-    """Transaction lines list only sales. So a series sold nothing in the new periods before and after its own."""
-    series, slot, periods = fields["series"], fields["slot"], np.flatnonzero(with_rows)
-    following = np.where(np.diff(series, append=-1) == 0, np.roll(slot, -1), len(with_rows))
-    first = np.searchsorted(periods, slot, side="right")
-    copies = 1 + np.searchsorted(periods, following) - first
-    source = np.repeat(np.arange(len(slot)), copies)
-    later = np.arange(len(source)) - np.repeat(np.cumsum(copies) - copies, copies)
-    longer, added = {name: values[source] for name, values in fields.items()}, later > 0
-    longer["slot"][added] = periods[first[source[added]] + later[added] - 1]
-    for name in UNSOLD.keys() & longer.keys():
-        longer[name][added] = UNSOLD[name]
-    return longer

@@ -80,13 +80,14 @@ class Holdout:
         return self.panel.series.column_names
 
     def _chunks(self) -> Iterator[tuple[Rows, Indices]]:
-        facts, end = self.panel.facts, self.origin + self.horizon
+        facts, calendar, end = self.panel.facts, self.panel.schema.calendar, self.origin + self.horizon
+        assert calendar is not None
         sizes = facts.n_obs + self.from_lines * np.maximum(end - 1 - facts.last_slot, 0)
         chunk = np.cumsum(sizes + 8 * np.minimum(sizes, self.horizon), dtype=np.int64) // ROWS_AT_ONCE
         for series in np.split(facts.index, np.flatnonzero(np.diff(chunk)) + 1):
             rows = self.panel.rows.take(series)
             if self.from_lines:
-                rows = with_zeros_until(rows, end)
+                rows = with_zeros_until(rows, end, np.flatnonzero(calendar.is_open(np.arange(end))))
             if len(held := np.flatnonzero((rows.slot >= self.origin) & (rows.slot < end))):
                 yield rows, held
 
@@ -119,15 +120,16 @@ class _RecodedRows:
         """The store serves the other folds too."""
 
 
-def with_zeros_until(rows: Rows, end: int) -> Rows:
-    """Continue each series up to the slot before `end`: in stock, as last seen, and selling nothing."""
-    is_last = np.diff(rows.series, append=-1) != 0
-    copies = np.where(is_last, np.maximum(end - rows.slot, 1), 1)
+def with_zeros_until(rows: Rows, end: Indices | int, periods: Indices) -> Rows:
+    """Continue each series in the `periods` before its `end`: in stock, as last seen, and selling nothing."""
+    last, copies = np.flatnonzero(np.diff(rows.series, append=-1)), np.ones(len(rows.slot), np.intp)
+    following = np.searchsorted(periods, rows.slot, side="right")
+    copies[last] += np.maximum(np.searchsorted(periods, end) - following[last], 0)
     source = np.repeat(np.arange(len(copies)), copies)
     later = np.arange(len(source)) - np.repeat(np.cumsum(copies) - copies, copies)
-    longer = rows.of(source)
-    longer.slot[:] += later
+    longer, added = rows.of(source), later > 0
+    longer.slot[added] = periods[following[source[added]] + later[added] - 1]
     for name, value in {"units": 0, "stockout": False, "availability": 1, "carried": True}.items():
         if (values := getattr(longer, name)) is not None:
-            values[later > 0] = value
+            values[added] = value
     return longer

@@ -149,6 +149,17 @@ def test_a_mistyped_price_is_flagged_and_not_learned(runs):
     assert "63 of the 64 series in the run's last period have no new row" in " ".join(run.summary["warnings"])
 
 
+@pytest.mark.parametrize(("column", "factor"), [("price", 100), ("price", 0.01), ("units_sold", 90)])
+def test_a_slip_in_one_row_misleads_no_market_forecast_or_later_update(runs, column, factor):
+    right, later = weeks(ORIGIN, ORIGIN + 1), weeks(ORIGIN + 1, ORIGIN + 2)
+    wrong = right.assign(**{column: right[column] * np.where(np.arange(len(right)), 1, factor)})
+    misled, sound = (runs.old.update(rows).update(later) for rows in (wrong, right))
+    assert gaps(misled, sound).max() < 0.3
+    first, second = (of.table("markets").to_pandas() for of in (misled, sound))
+    assert ((first.elasticity - second.elasticity).abs() / second.elasticity_sd).max() < 0.5
+    np.testing.assert_allclose(*(of.predict(horizon=1)["mean"] for of in (misled, sound)), rtol=0.1)
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "words"),
     [

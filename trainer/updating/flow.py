@@ -60,7 +60,6 @@ def run_update(run: Run, job: Job) -> Run:
         clock.lap("read")
 
         observations = observe(new, cluster, _buffer(budget.reading // 16, budget, stack))
-        monitoring.check_currency(observations, cluster)
         with cluster.together():
             if cluster.leads:
                 _claim(run, job, new, stack)
@@ -72,7 +71,7 @@ def run_update(run: Run, job: Job) -> Run:
         clock.lap("train")
 
         summary, warnings = _account(run, new, scored) if scored else ({}, [])
-        warnings += monitoring.row_warnings(observations, sum(of.far_price.sum() for of in updater.begun), cluster)
+        warnings += monitoring.row_warnings(observations, cluster)
         shared = updater.filter.shared
         exporter = UpdateExporter(
             job.output_dir / run_folder.STAGING,

@@ -10,7 +10,7 @@ from trainer.array_types import Floats
 from trainer.data.ingest.scan import ALREADY_FITTED
 from trainer.data.limits import MAX_PERIODS
 from trainer.errors import InputError
-from trainer.models.pricing.break_search import HUGE, find_rescalings
+from trainer.models.pricing.break_search import HUGE
 from trainer.runtime.machines.cluster import Cluster
 from trainer.updating.observations import WindowObservations
 from trainer.updating.scoring import time_of
@@ -52,25 +52,13 @@ def table_warnings(new: NewPeriods) -> Iterator[str]:
         yield f"{count:,} series have another {name!r} than in the run. They keep the run's until the next full fit."
 
 
-def check_currency(observations: WindowObservations, cluster: Cluster) -> None:
-    """A fit restates its earlier prices in a new currency, and an update has none to restate."""
-    calendar = observations.panel.schema.calendar
-    if calendar is None or observations.model.elasticity is None:
-        return
-    found = find_rescalings(observations.panel, cluster.gather)
-    if len((new := found.of(found.slot >= observations.origin)).slot):
-        raise InputError(
-            f"In {time_of(calendar, new.slot[0])} most prices are {np.exp(new.size[0]):.3g} times what they were, and "
-            "sales did not answer, as with a new currency or unit. Convert them to the run's, or fit the whole table."
-        )
-
-
-def row_warnings(observations: WindowObservations, far_prices: int, cluster: Cluster) -> list[str]:
-    """Of series that lack rows, or that had some left out. `far_prices` counts the latter in this process."""
+def row_warnings(observations: WindowObservations, cluster: Cluster) -> list[str]:
+    """Of series that lack rows, or that had some left out."""
     before, facts = observations.before, observations.panel.facts
     was_there = (before["n_obs"] > 0) & (before["last_slot"] == observations.origin - 1)
     missing = was_there & (facts.last_slot < observations.origin)
-    expected, lacking, far = cluster.total(np.array([was_there.sum(), missing.sum(), far_prices]))
+    own_far = len(np.unique(observations.far_prices.series))
+    expected, lacking, far = cluster.total(np.array([was_there.sum(), missing.sum(), own_far]))
     warnings = []
     if 2 * lacking > expected and not observations.model.given_sale:
         warnings.append(

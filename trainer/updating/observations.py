@@ -20,6 +20,7 @@ from trainer.posterior.fitted import model_config
 from trainer.posterior.storage.files import as_bytes
 from trainer.posterior.storage.records import Flag
 from trainer.runtime.machines.cluster import Cluster
+from trainer.updating.far_prices import FarPrices, check_currency, without_far_prices
 from trainer.updating.window import SERIES_AT_ONCE, NewPeriods
 
 
@@ -29,6 +30,8 @@ class WindowObservations(Observations):
 
     origin: int  # the first new slot
     before: Records  # for each of this process's series, its facts in the run; zeros for a new one
+    fresh: Mask  # likewise: it is new, or sells for the first time, so its zeros were those before a launch
+    far_prices: FarPrices
 
     def _fitted_rows(self, series: Indices) -> tuple[Rows, Inputs, Indices, Records | None]:
         """The window is too short to show a price's trend, so its rows say nothing of a drift within the calendar."""
@@ -81,9 +84,16 @@ def observe(new: NewPeriods, cluster: Cluster, buffer: RecordBuffer) -> WindowOb
         panel = replace(panel, facts=replace(panel.facts, mean_log_price=centre), subtotals=subtotals)
         model = build_model(model_config(fitted.manifest), schema)
         tree = build_tree(panel.series, list(model.levels))
+    if model.elasticity is not None:
+        check_currency(panel, new.origin, cluster)
+    with cluster.together():
+        fresh = (before["n_obs"] == 0) | (before["total_units"] == 0) & (panel.facts.total_units > 0)
+        panel, far_prices = without_far_prices(panel, before, new.origin, ~fresh)
     seasons = fitted.seasons and fitted.seasons.of_others(panel.series, fitted.series, schema)
     held: dict[str, Any] = {"evidence": _only_tested(tested), "breaks": fitted.breaks, "seasons": seasons}
-    observations = WindowObservations(model, panel, tree, origin=new.origin, before=before, **held)
+    observations = WindowObservations(
+        model, panel, tree, origin=new.origin, before=before, fresh=fresh, far_prices=far_prices, **held
+    )
     return _with_what_series_share(observations, new, cluster)
 
 

@@ -10,7 +10,6 @@ from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.ingest.record_buffer import field_names, records_of
 from trainer.models.absence import SURPRISE, is_recent
 from trainer.models.dynamics import DISPERSION
-from trainer.models.pricing.break_search import HUGE
 from trainer.models.prior import Prior
 from trainer.parallel import in_order
 from trainer.posterior import sale_rates
@@ -31,7 +30,6 @@ class Begun(NamedTuple):
     """What the end of an update needs of a part's start."""
 
     absence: Records | None  # as the window shows it
-    far_price: Mask  # a row was left out for its price
     elasticity_variance: Floats  # given the group's factors
 
 
@@ -51,27 +49,20 @@ class RecordUpdater:
             self.begun.append(begun)
 
     def _begin(self, series: Indices) -> tuple[Part, Beliefs, Begun]:
-        """A series that has never sold starts afresh with its first sale: its zeros were those before a launch."""
         observations, model = self.observations, self.observations.model
         own = np.searchsorted(observations.panel.facts.index, series)
-        before, rows = observations.before[own], observations.of(series)
-        member = np.repeat(np.arange(len(series)), rows.counts)
-        known = before["n_obs"] > 0
-        fresh = ~known | (before["total_units"] == 0) & (observations.panel.facts.total_units[own] > 0)
-
-        wanted, far = rows.slot >= observations.origin, np.zeros(len(member), bool)
+        before, fresh, rows = observations.before[own], observations.fresh[own], observations.of(series)
+        wanted = rows.slot >= observations.origin
+        wanted[wanted] = ~observations.far_prices.among(np.repeat(series, rows.counts)[wanted], rows.slot[wanted])
         if model.given_sale:
-            wanted &= (rows.units > 0) | ~known[member]
-        if rows.log_price is not None:  # a fit can be repeated without a mistyped price, but a filter cannot unlearn it
-            low, high = (np.log(np.where(known, before[name], 1))[member] for name in ("price_min", "price_max"))
-            far = wanted & ~fresh[member] & (np.abs(rows.log_price - np.clip(rows.log_price, low, high)) > HUGE)
+            wanted &= (rows.units > 0) | np.repeat(before["n_obs"] == 0, rows.counts)
 
         scales = starting.prior_scales(self._prior, self.filter.shared, len(series))
         beliefs = self._beliefs(series, fresh, scales)
         monitor = before["monitor"].copy() if model.dynamics.states else np.zeros((len(series), 2))
-        part = Part(series, *scales, before["flags"] & Flag.SUBTOTAL == 0, monitor, rows.of(wanted & ~far))
+        part = Part(series, *scales, before["flags"] & Flag.SUBTOTAL == 0, monitor, rows.of(wanted))
         column = model.elasticity or 0
-        begun = Begun(rows.absence, np.bincount(member, far) > 0, beliefs.own[:, column, column].copy())
+        begun = Begun(rows.absence, beliefs.own[:, column, column].copy())
         return part, beliefs, begun
 
     def end(self, at: int) -> WithPaths:
@@ -162,13 +153,12 @@ class RecordUpdater:
         set_elasticity(records, self.observations.model, mean, variance, loading)
         kept = np.clip((beliefs.own[:, column, column] + 1e-9) / (begun.elasticity_variance + 1e-9), 0, 1)
         records["prior_share"] = np.where(old["n_obs"] > 0, old["prior_share"], 1) * kept
-        for name in ("price_min", "price_max"):  # so that a far price is still far next time
-            records[name] = np.where(begun.far_price, old[name], records[name])
+        far = np.isin(records["index"], self.observations.far_prices.series)
         constant = records["price_max"] <= records["price_min"] * (1 + 1e-6)
         return {
             Flag.CONSTANT_PRICE: constant & (records["n_obs"] > 1),
             Flag.LIKELY_CONFOUNDED: records["elasticity_lower"] > 0,
-            Flag.PRICE_OUTLIER: _has(old, Flag.PRICE_OUTLIER) | begun.far_price,
+            Flag.PRICE_OUTLIER: _has(old, Flag.PRICE_OUTLIER) | far,
         }
 
     def _more_sales(self, part: Part, records: Records, old: Records) -> Floats:

@@ -14,8 +14,10 @@ from trainer.inference.arrays import Tile
 from trainer.inference.series.dynamic import MAX_CAVITY_VARIANCE, MIN_KEPT, MIN_VARIANCE, SLOW_ETA
 from trainer.inference.series.sites import Gaussian, Ordinary, first_guess, fit_sites
 from trainer.inference.shared.tree import apply
+from trainer.models.absence import SURPRISE
 from trainer.models.dynamics import DISPERSION, Dynamics
 from trainer.models.likelihoods.base import Likelihood
+from trainer.models.likelihoods.quantiles import Mixture, Uncertain, spike_survival
 from trainer.models.model import Model
 from trainer.parallel import in_order
 from trainer.updating.filtering.level_shifts import Errors
@@ -44,6 +46,7 @@ class Settled(NamedTuple):
 
 def propagate(model: Model, sold: Sold, predicted: Predicted, groups: int, total: Callable[[Any], Any]) -> Settled:
     """`total` sums an array over the processes."""
+    sold = _within_reach(model, sold, predicted)
     members, size = list(by_group(predicted.group)), predicted.loading.shape[1]
     precision, score = np.zeros((groups, size, size)), np.zeros((groups, size))
     observed = Observed(*np.zeros((2, len(sold.units))))
@@ -58,6 +61,22 @@ def propagate(model: Model, sold: Sold, predicted: Predicted, groups: int, total
     variance = cavity.variance / (1 + weight * cavity.variance)
     eta = Gaussian(cavity.mean + variance * weight * (value - cavity.mean), variance)
     return Settled(observed, eta, errors, precision, score)
+
+
+def _within_reach(model: Model, sold: Sold, predicted: Predicted) -> Sold:
+    """Units are capped where not even a spike could explain them.
+
+    A fit would give that series larger spikes. Here their size is held, so one such row would move its whole group.
+    """
+    if not model.dynamics.spikes:
+        return sold
+    variance = predicted.variance + np.einsum("rf,rf->r", predicted.loading, predicted.loading)
+    nothing = np.zeros_like(variance)
+    rows = Uncertain(predicted.mean, variance, nothing, nothing).clipped()
+    mixture = Mixture(*model.dynamics.spikes_of(sold.scales, np.zeros_like(sold.scales)), nothing)
+    scale, power = spike_survival(rows, mixture, counts=not model.likelihood.scale_free)
+    most = np.ceil(scale * np.expm1(SURPRISE / power))[:, 0]
+    return sold._replace(units=np.minimum(sold.units, most).astype(sold.units.dtype))
 
 
 def _evidence(predicted: Predicted, members: list[Any], groups: int, observed: Observed, pooled: Mask) -> list[Floats]:

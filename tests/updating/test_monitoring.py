@@ -1,7 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pytest
 
-from trainer.updating.monitoring import score_warnings
+from trainer.config import Columns, ReadOptions
+from trainer.data.ingest.read_panel import read_panel
+from trainer.updating.monitoring import _usually_there, score_warnings
 
 
 def history(bias, coverage, periods=13, seed=0):
@@ -15,6 +20,18 @@ def history(bias, coverage, periods=13, seed=0):
 def test_lasting_faults_are_named(bias, coverage, words):
     (warning,) = score_warnings(history(bias, coverage), 7)
     assert words in warning
+
+
+@pytest.mark.parametrize(("weekday", "missed"), [(5, 2), (6, 0)])
+def test_shops_that_close_on_sundays_are_not_missed_then(weekday, missed):
+    """Of three shops, only the first opens on Sundays, and only it has a row on the new day."""
+    origin = 21 + weekday
+    shop, day = np.indices((3, origin + 1)).reshape(2, -1)
+    days = pd.Timestamp("2025-01-06") + pd.to_timedelta(day, "D")
+    sales = pd.DataFrame({"product": shop, "category": 0, "time_period": days, "price": 1.0, "units_sold": 5})
+    panel = read_panel(sales[(shop == 0) | (day % 7 < 6) & (day < origin)], Columns(), ReadOptions())
+    window = SimpleNamespace(panel=panel, origin=origin, slots=origin + 1)
+    assert _usually_there(window, panel.facts.last_slot < origin) == missed
 
 
 def test_chance_one_bad_week_and_faults_that_have_passed_are_not():

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from trainer.array_types import Floats
+from trainer.array_types import Floats, Mask
 from trainer.data.ingest.scan import ALREADY_FITTED
 from trainer.data.limits import MAX_PERIODS
 from trainer.errors import InputError
+from trainer.forecasting.backtests.scores import usual_season
 from trainer.models.pricing.break_search import HUGE
+from trainer.posterior.storage.last_rows import KEPT
 from trainer.runtime.machines.cluster import Cluster
 from trainer.updating.observations import WindowObservations
 from trainer.updating.scoring import time_of
@@ -56,9 +58,9 @@ def row_warnings(observations: WindowObservations, cluster: Cluster) -> list[str
     """Of series that lack rows, or that had some left out."""
     before, facts = observations.before, observations.panel.facts
     was_there = (before["n_obs"] > 0) & (before["last_slot"] == observations.origin - 1)
-    missing = was_there & (facts.last_slot < observations.origin)
+    missing = _usually_there(observations, was_there & (facts.last_slot < observations.origin))
     own_far = len(np.unique(observations.far_prices.series))
-    expected, lacking, far = cluster.total(np.array([was_there.sum(), missing.sum(), own_far]))
+    expected, lacking, far = cluster.total(np.array([was_there.sum(), missing, own_far]))
     warnings = []
     if 2 * lacking > expected and not observations.model.given_sale:
         warnings.append(
@@ -71,6 +73,17 @@ def row_warnings(observations: WindowObservations, cluster: Cluster) -> list[str
             "Those rows were not learned from. If such a price is right and lasts, as with a new pack, fit again."
         )
     return warnings
+
+
+def _usually_there(observations: WindowObservations, missing: Mask) -> int:
+    """How many of these series had a row a season before a new period. Shops that close on Sundays lack none then."""
+    panel, origin = observations.panel, observations.origin
+    assert panel.schema.calendar is not None
+    season = usual_season(panel.schema.calendar, min(origin, KEPT))
+    return sum(
+        len(np.unique(rows.series[(origin <= rows.slot + season) & (rows.slot + season < observations.slots)]))
+        for rows in panel.rows_of(missing)
+    )
 
 
 def score_warnings(history: list[dict[str, Any]], days: float | None, stockouts: bool = False) -> Iterator[str]:

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import trainer
 from tests.fits import sales
 from tests.verbs.agreement import assert_verbs_agree
 from tests.verbs.in_small_batches import answer
+from trainer.forecasting import devices
 from trainer.forecasting.breakdowns import group_totals
 
 
@@ -54,6 +56,28 @@ def test_two_processes_give_the_forecasts_prices_and_orders_of_one(promoted, tmp
     assert len(tables) == 7
     for name in tables:
         pd.testing.assert_frame_equal(*(pd.read_parquet(tmp_path / job / name) for job in ("one", "two")))
+
+
+def test_devices_give_the_forecasts_and_totals_of_the_host(promoted, tmp_path, monkeypatch):
+    def tables(folder):
+        trainer.predict(promoted[0], horizon=2, totals=["category"], output_dir=folder)
+        return (pd.read_parquet(folder / f"{name}.parquet") for name in ("predictions", "totals"))
+
+    rows, totals = tables(tmp_path / "host")
+    for name, value in {
+        "PLUGINS": ("jax",),
+        "on_cpu": lambda _: False,
+        "LEAST_ROWS": 0,
+        "DRAWS_A_DEVICE": 4_096,
+    }.items():
+        monkeypatch.setattr(devices, name, value)
+    monkeypatch.setattr(devices, "place", place := Mock(wraps=devices.place))
+    device_rows, device_totals = tables(tmp_path / "devices")
+    assert {call.args[1].size for call in place.call_args_list} == {4}
+    pd.testing.assert_frame_equal(device_rows, rows, rtol=1e-5)
+    quantiles = ["q05", "q50", "q95"]
+    gap = (device_totals[quantiles] - totals[quantiles]).abs().max(axis=1) / (totals.q95 - totals.q05)
+    assert 0 < gap.max() < 0.05  # the devices draw other sales
 
 
 def test_a_large_total_is_drawn_as_well_from_a_sample_of_its_rows(promoted, monkeypatch):

@@ -115,6 +115,20 @@ def test_a_proposal_is_scored_with_the_markets_elasticity(shop, advise):
     assert set(found.markets.note) == {"the prices break max_index_change"}
 
 
+def test_a_whole_lists_interval_holds_its_gain_under_straight_demand_lines(advise, tmp_path_factory):
+    """One bend fits neither a move of single prices nor a move of all, and it misses alike in every market."""
+    sales, truth = draw(Shelves(form="linear"), 3)
+    run, demand = trainer.fit(sales, output_dir=tmp_path_factory.mktemp("linear")), true_demand(truth)
+    rows = truth.to_pandas()[["product", "price", "cost"]]
+    for ratio in (0.95, np.random.default_rng(3).uniform(0.9, 1.1, len(rows))):
+        summary = advise(rows.assign(proposed_price=rows.price * ratio), run).summary
+        now, after = (
+            (price - rows.cost) @ demand.at("linear", price.to_numpy().reshape(demand.price.shape)).ravel()
+            for price in (rows.price, rows.price * ratio)
+        )
+        assert summary["relative_gain_lower"] < after / now - 1 < summary["relative_gain_upper"]
+
+
 def test_a_cut_takes_sales_from_rivals_in_proportion_to_their_shares(shop, advise):
     cut = shop.rows.assign(proposed_price=(shop.rows.price * 0.7).where(shop.rows["product"] == 0))
     rows = advise(cut).rows

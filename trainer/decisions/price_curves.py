@@ -74,13 +74,13 @@ class ElasticCurves:
     def draws(self, rows: Indices, price: Floats, seed: int | None) -> Floats:
         level, moved = self.deviations(rows, seed)
         response = (self.elasticity[rows, None] + moved) * np.log(price / self.current[rows])[:, None]
-        return np.exp(np.minimum(level + response, MOST_LOG_UNITS))
+        return np.exp(np.minimum(self.level[rows, None] + level + response, MOST_LOG_UNITS))
 
     def of(self, rows: Indices) -> "ElasticCurves":
         return ElasticCurves(self.fitted, *(getattr(self, field.name)[rows] for field in fields(self)[1:]))
 
     def deviations(self, rows: Indices, seed: int | None) -> tuple[Floats, Floats]:
-        """Draws of the level, and of the elasticity less its mean."""
+        """Draws of the level and of the elasticity, less their means."""
         shares, noise = lattice()
         variance = np.maximum(self.elasticity_variance[rows, None], 1e-20)
         if seed is None:
@@ -89,14 +89,18 @@ class ElasticCurves:
             moved, noise = self._joint_deviations(rows, variance, seed)
         regression = self.covariance[rows, None] / variance
         left = np.sqrt(np.maximum(self.level_variance[rows, None] - regression**2 * variance, 0))
-        return self.level[rows, None] + regression * moved + left * noise, moved
+        return regression * moved + left * noise, moved
 
     def _joint_deviations(self, rows: Indices, variance: Floats, seed: int) -> tuple[Floats, Floats]:
         series, sampler = self.series[rows], Sampler(self.fitted, DRAWS, seed, antithetic=True)
         weights = self.fitted.model.elasticity_weights(self.price_slopes[rows])
         loading = weights[:, None] @ self.fitted.records(series, ["loading"])["loading"]
-        moved = sampler.coefficient_errors(series, self.fitted.tree.group[series], variance[..., None], loading)
-        return moved[:, 0], sampler.normals("level", rows[:1], len(rows))[0]
+        # One stream serves all these rows, since starting one for each series would take longer than drawing from it.
+        distinct, at = np.unique(series, return_inverse=True)
+        own = np.sqrt(np.maximum(variance - (loading**2).sum(axis=-1), 0))
+        moved = own * sampler.normals("elasticity", rows[:1], len(distinct))[0, at]
+        moved += sampler.group_errors(self.fitted.tree.group[series], loading)[:, 0]
+        return moved, sampler.normals("level", rows[:1], len(rows))[0]
 
 
 @dataclass(frozen=True)

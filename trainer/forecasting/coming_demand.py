@@ -8,6 +8,7 @@ from trainer.forecasting.forecaster import Asked, Forecaster
 from trainer.forecasting.horizon import Horizon, next_slots
 from trainer.forecasting.joint_draws import JointDraws
 from trainer.forecasting.predictor import LogDemand
+from trainer.models.demand import Latents, Rows, log_demand
 from trainer.models.likelihoods.quantiles import MAX_VARIANCE
 from trainer.models.quadrature import DRAWS
 from trainer.parallel import shared_map
@@ -25,14 +26,18 @@ def coming_demand(fitted: Fitted, series: Indices, price: Floats, slots: Indices
     horizon = _at_prices(forecaster, series, np.log(price), slots)
 
     def of_batch(rows: Asked) -> Floats:
-        units = forecaster.mean(rows).reshape(-1, len(slots)) + 1e-300
-        level, shares = np.log(units.mean(axis=1)), units / units.sum(axis=1, keepdims=True)
-        slopes = np.einsum("st,stc->sc", shares, rows.price_slopes.reshape(*units.shape, rows.price_slopes.shape[1]))
-        moments, listed = np.empty((4, len(level))), np.arange(len(rows.slot)) // len(slots)
+        listed = np.arange(len(rows.slot)) // len(slots)
+        curves = np.empty((5 + rows.price_slopes.shape[1], listed[-1] + 1))
         for tile in forecaster.predictor.tiles((rows.member << 32) + listed):
-            own = listed[tile[:, 0]]
-            moments[:, own] = _moments(forecaster, forecaster.log_demand(rows, tile), slots, slopes[own])
-        return np.vstack([level - moments[0] / 2, moments, slopes.T])
+            found = forecaster.log_demand(rows, tile)
+            mean, variance = found.moments()
+            units = (
+                forecaster.mean(rows.of(tile.ravel()), (mean.ravel(), variance.ravel())).reshape(tile.shape) + 1e-300
+            )
+            slopes = np.einsum("st,stc->sc", units / units.sum(axis=1, keepdims=True), rows.price_slopes[tile])
+            moments = _moments(forecaster, found, slots, slopes)
+            curves[:, listed[tile[:, 0]]] = np.vstack([np.log(units.mean(axis=1)) - moments[0] / 2, moments, slopes.T])
+        return curves
 
     none = np.zeros((5 + fitted.model.with_price.sum(), 0))
     return np.hstack([none, *shared_map(of_batch, forecaster.encode(horizon.requests))])
@@ -47,7 +52,7 @@ def demand_curve(forecaster: Forecaster, series: int, log_prices: Floats) -> tup
     horizon = _at_prices(forecaster, np.full(len(log_prices), series), log_prices, slots)
     (rows,) = forecaster.encode(horizon.requests)
     (errors,) = JointDraws(forecaster, slots, DRAWS, 0).errors(rows)
-    eta, draws = errors.log_demand.mean[0], (errors.shared + errors.own)[0]
+    eta, draws = errors.mean[0], (errors.shared + errors.own)[0]
     _, lower, upper = median_and_interval(draws - draws[0])
     return eta - eta[0], eta - eta[0] + lower, eta - eta[0] + upper
 
@@ -61,15 +66,16 @@ def _at_prices(forecaster: Forecaster, series: Indices, log_prices: Floats, slot
 def _moments(forecaster: Forecaster, found: LogDemand, slots: Indices, price_slopes: Floats) -> Floats:
     """The variance of eta's mean over the slots, the elasticity's mean and variance, and the covariance of the two."""
     own, model, effects = found.own, forecaster.fitted.model, forecaster.predictor.effects
-    design, factor = found.design.mean(axis=1), found.effect.factor.mean(axis=1)
-    with_level = np.einsum("sc,scd->sd", design, own.covariance)
-    with_effect = np.einsum("scf,sf->sc", own.loading, factor)
-    variance = ((with_level + 2 * with_effect) * design).sum(axis=1) + (factor**2).sum(axis=1)
+    weights = np.pad(model.elasticity_weights(price_slopes), ((0, 0), (0, len(model.dynamics.states))))
+    # Two rows stand for each series: the mean of its rows, and their slope in log price.
+    rows, factor = Rows(np.stack([found.rows.design.mean(axis=1), weights], axis=1)), found.effect.factor.mean(axis=1)
+    elasticity = log_demand(Latents(own.mean[..., None]), rows).total[:, 1, 0]
+    covariance = rows.design @ own.covariance @ rows.design.mT
+    with_effect = (rows.design @ own.loading @ factor[..., None])[..., 0]
+    variance = covariance[:, 0, 0] + 2 * with_effect[:, 0] + (factor**2).sum(axis=1)
     variance += found.path_covariance.mean(axis=(1, 2))
     if effects is not None:
         within = effects.error_covariances(slots)[0]
         variance += found.effect.variance.mean(axis=1) * within.mean() / np.diag(within).mean()
-    weights = np.pad(model.elasticity_weights(price_slopes), ((0, 0), (0, len(model.dynamics.states))))
-    with_elasticity = np.einsum("sc,scd->sd", weights, own.covariance)
-    elasticity = ((weights * each).sum(axis=1) for each in (own.mean, with_elasticity, with_level + with_effect))
-    return np.stack([np.clip(variance, 0, MAX_VARIANCE), *elasticity])
+    variance = np.clip(variance, 0, MAX_VARIANCE)
+    return np.stack([variance, elasticity, covariance[:, 1, 1], covariance[:, 0, 1] + with_effect[:, 1]])

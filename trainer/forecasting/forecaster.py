@@ -21,7 +21,7 @@ from trainer.forecasting.extrapolation import Extrapolations, levelled_off
 from trainer.forecasting.market_response import MarketResponse, no_response
 from trainer.forecasting.new_series import ColdStarted
 from trainer.forecasting.planned_cuts import Plan, planned_cuts
-from trainer.forecasting.predictor import LogDemand, Predictor, Rows
+from trainer.forecasting.predictor import LogDemand, Predictor, Query
 from trainer.forecasting.quantile_columns import QUANTILES
 from trainer.forecasting.rival_prices import AskedChains, AskedPrices, Markets, Sums
 from trainer.forecasting.series_lookup import BASES, SeriesLookup
@@ -57,8 +57,8 @@ class Asked:
     cost: Floats  # NaN where it is not given
 
     @property
-    def for_demand(self) -> Rows:
-        return Rows(self.member, self.slot, self.row_columns, self.market)
+    def query(self) -> Query:
+        return Query(self.member, self.slot, self.row_columns, self.market)
 
     def batches(self) -> Iterator["Asked"]:
         for first in range(0, max(len(self.slot), 1), BATCH_ROWS):
@@ -126,36 +126,42 @@ class Forecaster:
 
     def log_demand(self, asked: Asked, tile: Indices) -> LogDemand:
         """In one of the predictor's `tiles` of these rows."""
-        return self.predictor.log_demand(self.lookup.coefficients, asked.for_demand, tile)
+        return self.predictor.log_demand(self.lookup.coefficients, asked.query, tile)
 
     def eta(self, asked: Asked) -> tuple[Floats, Floats]:
         """Its mean and variance in each row, without any offset."""
-        return self.predictor.moments(self.lookup.coefficients, asked.for_demand)
+        return self.predictor.moments(self.lookup.coefficients, asked.query)
 
-    def mean(self, rows: Asked) -> Floats:
-        """In the user's unit."""
-        return self.summarise(rows, (0.5,))[0]
+    def mean(self, rows: Asked, eta: tuple[Floats, Floats] | None = None) -> Floats:
+        """That of `summarise`, for a run with a calendar: its likelihood has a log link. `eta` saves finding that."""
+        model, uncertain = self.fitted.model, self._uncertain(rows, *(eta or self.eta(rows)))
+        lift = self._mixture(rows, uncertain, given_sale=False).lift if model.dynamics else 1
+        return (
+            model.likelihood.mean(uncertain.eta + uncertain.variance / 2) * lift * (rows.availability > 0) * model.unit
+        )
 
     def summarise(self, rows: Asked, levels: Levels, given_sale: bool = False) -> tuple[Floats, Floats]:
         """The mean and the quantiles (row x level), in the user's unit; if `given_sale`, knowing they are not 0."""
-        model, is_open = self.fitted.model, rows.availability > 0
-        eta, variance = self.eta(rows)
-        eta += np.log(np.where(is_open, rows.availability, 1))
-        uncertain = Uncertain(eta, variance, rows.scales[:, DISPERSION], rows.scale_sd[:, DISPERSION]).clipped()
+        model, is_open, uncertain = self.fitted.model, rows.availability > 0, self._uncertain(rows, *self.eta(rows))
         if model.dynamics or given_sale:
-            mixture = self.mixture(rows)
-            if given_sale or (mixture.absent < 0).any():  # no more zeros can be taken out than there are
-                nothing = model.likelihood.chance_of_zero(uncertain, mixture)
-                least = -nothing / (1 - nothing)
-                mixture = mixture._replace(absent=least if given_sale else np.maximum(mixture.absent, least))
+            mixture = self._mixture(rows, uncertain, given_sale)
             mean, quantiles = model.likelihood.forecast_mixed(uncertain, mixture, levels)
         else:
             mean, quantiles = model.likelihood.forecast(uncertain, levels)
         return mean * is_open * model.unit, quantiles * is_open[:, None] * model.unit
 
-    def mixture(self, rows: Asked) -> Mixture:
-        spikes = self.fitted.model.dynamics.spikes_of(rows.scales, rows.scale_sd)
-        return Mixture(*spikes, self.lookup.absence(rows.member, rows.slot))
+    def _uncertain(self, rows: Asked, eta: Floats, variance: Floats) -> Uncertain:
+        eta = eta + np.log(np.where(rows.availability > 0, rows.availability, 1))
+        return Uncertain(eta, variance, rows.scales[:, DISPERSION], rows.scale_sd[:, DISPERSION]).clipped()
+
+    def _mixture(self, rows: Asked, uncertain: Uncertain, given_sale: bool) -> Mixture:
+        model, absent = self.fitted.model, self.lookup.absence(rows.member, rows.slot)
+        mixture = Mixture(*model.dynamics.spikes_of(rows.scales, rows.scale_sd), absent)
+        if given_sale or (absent < 0).any():  # no more zeros can be taken out than there are
+            nothing = model.likelihood.chance_of_zero(uncertain, mixture)
+            least = -nothing / (1 - nothing)
+            return mixture._replace(absent=least if given_sale else np.maximum(absent, least))
+        return mixture
 
     def table(self, rows: Asked, mean: Floats, quantiles: Floats, names: Iterable[str] = QUANTILES) -> pa.Table:
         """Ids, the time or customer, the mean, the quantiles under their `names`, and the basis."""
@@ -233,7 +239,7 @@ class Forecaster:
                 columns[:, model.distances[1]],
                 model.price_slopes(inputs),
             )
-            parts.append([field[counted] for field in (member, market, requests.slot, *values)])
+            parts.append([each[counted] for each in (member, market, requests.slot, *values)])
         if not parts:
             return None, None, None
         member, market, slot, prices, lasting, measured, slopes = map(np.concatenate, zip(*parts, strict=True))

@@ -11,11 +11,14 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from trainer.array_types import Floats, Indices
 from trainer.data.ids import match
+from trainer.forecasting.devices import DeviceGenerator
 from trainer.forecasting.forecaster import Asked, Forecaster
 from trainer.forecasting.predictor import LogDemand
+from trainer.models.demand import Latents, Rows, log_demand
 from trainer.models.likelihoods.quantiles import ETA_RANGE, MAX_VARIANCE
 from trainer.parallel import Outcome, shared_map
 from trainer.posterior.intervals import square_root
@@ -29,8 +32,9 @@ JITTER = 1e-9  # lets a covariance of rows that are alike have a Cholesky factor
 class Errors(NamedTuple):
     """Draws of eta less its mean, as series x row x draw."""
 
-    log_demand: LogDemand
+    tile: Indices  # as in `LogDemand`
     series: Indices
+    mean: Floats  # series x row
     shared: Floats  # with other series
     period: Floats  # the luck of the period, which the series of a group share too
     own: Floats
@@ -44,6 +48,7 @@ class JointDraws:
     slots: Indices  # distinct, and in ascending order
     count: int
     seed: int
+    mesh: Mesh | None = None  # the devices that draw the sales; None for the host
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -55,50 +60,52 @@ class JointDraws:
         series, groups = series_numbers(forecaster, asked), _group_numbers(forecaster, asked)
         for tile in forecaster.predictor.tiles(series, self.count):
             found, own_series, group = forecaster.log_demand(asked, tile), series[tile[:, 0]], groups[tile[:, 0]]
-            loading = found.own.loading.astype(np.float64)
-            given_group = found.exposure @ square_root(found.own.covariance - loading @ loading.mT)
-            own = given_group @ sampler.normals("series", own_series, loading.shape[1])
+            # Log demand is linear, so at a root of the latents' covariance it gives the rows' loadings on its normals.
+            loading, slopes = found.own.loading.astype(np.float64), Rows(found.exposure)
+            on_own = log_demand(Latents(square_root(found.own.covariance - loading @ loading.mT)), slopes).total
+            on_factors = log_demand(Latents(loading, effect=found.effect.factor), slopes).total
+            own = on_own @ sampler.normals("series", own_series, loading.shape[1])
             own += _along_path(found, sampler.normals("path", own_series, tile.shape[1]))
-            shared, period = self._of_groups(found, group, asked.slot[tile])
-            if (counted := found.market["market"] >= 0).any():
-                market = found.market[counted]
-                shared[counted] += (market["exposure"][:, None] @ sampler.market_errors(market["market"]))[:, 0]
-            scale = np.sqrt(MAX_VARIANCE / np.maximum(found.variance, MAX_VARIANCE))[..., None]
-            yield Errors(found, own_series, shared * scale, period * scale, own * scale)
+            shared, period = sampler.group_errors(group, on_factors), self._luck(found, group, asked.slot[tile])
+            if (response := found.response.loading).any():
+                shared += response @ sampler.normals("responses", group, response.shape[-1])
+            if (found.market >= 0).any():
+                shared += found.rows.market_exposure @ sampler.market_errors(np.maximum(found.market, 0))
+            mean, variance = found.moments()
+            scale = np.sqrt(MAX_VARIANCE / np.maximum(variance, MAX_VARIANCE))[..., None]
+            yield Errors(tile, own_series, mean, shared * scale, period * scale, own * scale)
 
     def units(self, asked: Asked, errors: Errors) -> Floats:
         """What would be sold (series x row x draw), in the user's unit."""
-        model, tile = self.forecaster.fitted.model, errors.log_demand.rows
+        model, tile = self.forecaster.fitted.model, errors.tile
         available = asked.availability[tile]
-        eta = errors.log_demand.mean + np.log(np.where(available > 0, available, 1))
+        eta = errors.mean + np.log(np.where(available > 0, available, 1))
         eta = np.clip(eta[..., None] + errors.shared + errors.period + errors.own, *ETA_RANGE)
         rows = tile.ravel()
-        absent = self.forecaster.lookup.absence(asked.member[rows], asked.slot[rows]).reshape(tile.shape)
-        units = np.empty(eta.shape)
-        for at, (series, first) in enumerate(zip(errors.series.tolist(), tile[:, 0], strict=True)):
-            rng = self.sampler.generator("sales", series)
-            scales = rng.normal(asked.scales[first], asked.scale_sd[first], (self.count, model.dynamics.n_scales))
-            units[at] = _with_absence(model.dynamics.sample(model.likelihood, rng, eta[at], scales), absent[at], rng)
+        absent = self.forecaster.lookup.absence(asked.member[rows], asked.slot[rows]).reshape(*tile.shape, 1)
+        scales, scale_sd = (each[tile[:, :1], None] for each in (asked.scales, asked.scale_sd))
+        # On the host each series has its own stream of draws. Devices need a whole tile to keep them busy.
+        units, step = np.empty(eta.shape), 1 if self.mesh is None else len(tile)
+        for first in range(0, len(tile), step):
+            rng, part = self.sampler.generator("sales", int(errors.series[first])), slice(first, first + step)
+            rng = rng if self.mesh is None else DeviceGenerator(rng, self.mesh)
+            drawn = rng.normal(scales[part], scale_sd[part], (step, 1, self.count, model.dynamics.n_scales))
+            units[part] = _with_absence(
+                model.dynamics.sample(model.likelihood, rng, eta[part], drawn), absent[part], rng
+            )
         return units * (available > 0)[..., None] * model.unit
 
-    def _of_groups(self, found: LogDemand, group: Indices, slot: Indices) -> tuple[Floats, Floats]:
-        """What a group's factors do to its coefficients and period effects, and the rest of those effects' errors."""
-        groups, at = np.unique(group, return_inverse=True)
-        loading = found.exposure @ found.own.loading + found.effect.factor
-        errors, luck = np.zeros((2, *slot.shape, self.count))
-        period = np.searchsorted(self.slots, slot)
-        for position, (own, factors) in enumerate(zip(groups, self.sampler.factors(groups), strict=True)):
-            here = at == position
-            errors[here] = loading[here] @ factors
-            if (response := found.response.loading[here]).any():
-                errors[here] += response @ self.sampler.normals("responses", [own], response.shape[-1])[0]
-            if found.effect.variance[here].any():
-                normals = self._periods(own)[period[here]]
-                if self.forecaster.fitted.schema.calendar is None:  # unseen customers share slot -1, and are not one
-                    strangers = slot[here] < 0
-                    normals[strangers] = self.sampler.normals("strangers", [own], int(strangers.sum()))[0]
-                luck[here] = np.sqrt(found.effect.variance[here])[..., None] * normals
-        return errors, luck
+    def _luck(self, found: LogDemand, group: Indices, slot: Indices) -> Floats:
+        """The errors of the period effects that the groups' factors do not explain."""
+        luck, period = np.zeros((*slot.shape, self.count)), np.searchsorted(self.slots, slot)
+        for own in np.unique(group[found.effect.variance.any(axis=1)]):
+            here = group == own
+            normals = self._periods(own)[period[here]]
+            if self.forecaster.fitted.schema.calendar is None:  # unseen customers share slot -1, and are not one
+                strangers = slot[here] < 0
+                normals[strangers] = self.sampler.normals("strangers", [own], int(strangers.sum()))[0]
+            luck[here] = np.sqrt(found.effect.variance[here])[..., None] * normals
+        return luck
 
     def _periods(self, group: int) -> Floats:
         """Slot x draw: standard normals that depend on each other as the errors of a group's period effects do."""
@@ -139,7 +146,7 @@ def over_demand(
         rows, owner, found = asked.of(tile.ravel()), series[tile.ravel()], []
         joint = JointDraws(forecaster, np.unique(rows.slot), draws(tile.shape[1]), seed)
         for errors in joint.errors(rows):
-            drawn = zip(owner[errors.log_demand.rows[:, 0]].tolist(), joint.units(rows, errors).mT, strict=True)
+            drawn = zip(owner[errors.tile[:, 0]].tolist(), joint.units(rows, errors).mT, strict=True)
             found += [(index, summary(index, units)) for index, units in drawn]
         return found
 
@@ -184,12 +191,12 @@ def _along_path(found: LogDemand, normals: Floats) -> Floats:
 
 
 def _with_absence(units: Floats, absent: Floats, rng: np.random.Generator) -> Floats:
-    """Row x draw, for one series. An absence lasts, so its rows share one uniform.
+    """Series x row x draw. An absence lasts, so the rows of a series share one uniform.
 
     A negative chance of absence turns some zeros into sales, which they take from the draw before.
     """
     if (absent < 0).any():
         zero = units == 0
-        filled = zero & (rng.random(units.shape) * zero.mean(axis=1, keepdims=True) < -absent[:, None])
-        units = np.where(filled, np.roll(units, 1, axis=1), units)
-    return units * (rng.random(units.shape[1]) >= absent[:, None])
+        filled = zero & (rng.random(units.shape) * zero.mean(axis=-1, keepdims=True) < -absent)
+        units = np.where(filled, np.roll(units, 1, axis=-1), units)
+    return units * (rng.random(units[:, :1].shape) >= absent)

@@ -1,24 +1,26 @@
-"""The one demand function: the posterior of log demand in any rows, inside the run's calendar or beyond it.
+"""The posterior of log demand in any rows, inside the run's calendar or beyond it.
 
-    eta = x . coefficients + states + the group's period effect + what the market's prices add
-
-Given the rows, eta is linear in all that is uncertain. `LogDemand` holds its mean and its loading on each unknown.
-Forecasts take their variance from those loadings, drivers split the mean, and `joint_draws` applies them to draws.
+`LogDemand` holds the arguments of `models.demand.log_demand`: the rows, and the Gaussian of the latents. That function
+is linear in the latents, so their mean gives its mean and their covariance its variance.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from trainer.array_types import Floats, Indices, Mask, Records
+from trainer.forecasting.devices import accelerators, by_series
 from trainer.forecasting.market_response import no_response
 from trainer.forecasting.periods.effects import Effect, Effects, Response
+from trainer.models.demand import Latents, Rows, log_demand
 from trainer.models.dynamics import Dynamics
 from trainer.models.terms.price import CONTROL, CROSS_ELASTICITY, ELASTICITY
 from trainer.posterior.fitted import Fitted
+from trainer.posterior.sampler import market_sds
 
 VALUES_AT_ONCE = 1 << 21
 
@@ -38,29 +40,37 @@ class Coefficients(NamedTuple):
 class LogDemand:
     """Of some series with equally many rows. Arrays begin with series x row, and offsets are left out."""
 
-    rows: Indices  # their places among those asked about
+    tile: Indices  # the rows' places among those asked about
     own: Coefficients
     dynamics: Dynamics
-    design: Floats  # x, and then what is left of each state at the origin
-    mean: Floats
-    exposure: Floats  # the loading on the coefficients and those states
+    rows: Rows  # their design is x, and then what is left of each state at the origin
+    past_states: Floats  # their mean, in rows before the origin
+    exposure: Floats  # the loading on the errors of the coefficients and of the states at the origin
     effect: Effect
     response: Response
-    market: Records  # `market_response.RESPONSE`, which has the loading on the market's errors
-    market_sd: Floats  # of those errors
+    market: Indices  # of each series; -1 where its rivals are not counted
+    market_sd: Floats  # series x the errors of `Latents.market`
     ahead: Indices  # periods from the origin, over which the states are renewed
     walked: Floats  # the variance that a random walk gains on the way; negative backwards
     noise: Floats  # a further variance, which no other row shares
 
     @property
-    def variance(self) -> Floats:
-        own, effect = self.own, self.effect
-        renewed = (1 - self.dynamics.fading(self.ahead) ** 2) * own.state_variance[:, None]
-        variance = ((self.exposure @ own.covariance) * self.exposure).sum(axis=-1)
-        variance += ((2 * self.exposure @ own.loading + effect.factor) * effect.factor).sum(axis=-1) + effect.variance
-        variance += ((self.market_sd * self.market["exposure"]) ** 2).sum(axis=-1)
-        variance += renewed.sum(axis=-1) + np.abs(self.walked) + self.noise
-        return np.maximum(variance + (self.response.loading**2).sum(axis=-1), 0)
+    def latents(self) -> Latents:
+        """Their posterior mean."""
+        return Latents(self.own.mean[..., None], self.past_states[..., None], self.effect.mean[..., None])
+
+    @property
+    def mean(self) -> Floats:
+        return np.asarray(log_demand(self.latents, self.rows).total[..., 0])
+
+    def moments(self, mesh: Mesh | None = None) -> tuple[Floats, Floats]:
+        """The mean and the variance."""
+        renewed = (1 - self.dynamics.fading(self.ahead) ** 2) * self.own.state_variance[:, None]
+        others = np.concatenate([self.market_sd[:, None] * self.rows.market_exposure, self.response.loading], axis=-1)
+        rest = (others**2).sum(axis=-1) + self.effect.variance + renewed.sum(axis=-1) + np.abs(self.walked) + self.noise
+        gaussian = self.exposure, self.own.covariance, self.own.loading, self.effect.factor
+        mean, variance = by_series(mesh, _moments, self.latents, self.rows, *gaussian)
+        return mean, np.maximum(variance + rest, 0)
 
     @property
     def path_covariance(self) -> Floats:
@@ -73,8 +83,15 @@ class LogDemand:
         return covariance + self.noise[..., None] * np.eye(walked.shape[1])
 
 
-class Rows(NamedTuple):
-    """All that the demand function reads of some rows."""
+def _moments(latents: Latents, rows: Rows, exposure: Any, covariance: Any, loading: Any, factor: Any) -> Any:
+    """The mean, and the variance that comes from the coefficients and from their group's factors."""
+    of_coefficients = ((exposure @ covariance) * exposure).sum(axis=-1)
+    of_factors = ((2 * exposure @ loading + factor) * factor).sum(axis=-1)
+    return log_demand(latents, rows).total[..., 0], of_coefficients + of_factors
+
+
+class Query(NamedTuple):
+    """All that is read of some rows that are asked about."""
 
     member: Indices  # see `SeriesLookup`
     slot: Indices  # for offers it is the customer, and -1 is an unseen one
@@ -88,16 +105,15 @@ class Predictor:
 
     def eta(self, series: Indices, slot: Indices, row_columns: Floats) -> tuple[Floats, Floats]:
         """Its mean and variance in rows that were fitted."""
-        return self.moments(self.coefficients, Rows(series, slot, row_columns, no_response(len(slot))))
+        return self.moments(self.coefficients, Query(series, slot, row_columns, no_response(len(slot))))
 
-    def moments(self, coefficients: Callable[[Indices], Coefficients], rows: Rows) -> tuple[Floats, Floats]:
-        mean, variance = np.empty((2, len(rows.slot)))
+    def moments(self, coefficients: Callable[[Indices], Coefficients], rows: Query) -> tuple[Floats, Floats]:
+        (mean, variance), mesh = np.empty((2, len(rows.slot))), accelerators(len(rows.slot))
         for tile in self.tiles(rows.member):
-            found = self.log_demand(coefficients, rows, tile)
-            mean[tile], variance[tile] = found.mean, found.variance
+            mean[tile], variance[tile] = self.log_demand(coefficients, rows, tile).moments(mesh)
         return mean, variance
 
-    def log_demand(self, coefficients: Callable[[Indices], Coefficients], rows: Rows, tile: Indices) -> LogDemand:
+    def log_demand(self, coefficients: Callable[[Indices], Coefficients], rows: Query, tile: Indices) -> LogDemand:
         """In one of the `tiles` of these rows, for series that `coefficients` describes."""
         model, member, slot = self.fitted.model, rows.member[tile[:, 0]], rows.slot[tile]
         own, columns, market = coefficients(member), rows.row_columns[tile], rows.market[tile]
@@ -112,24 +128,20 @@ class Predictor:
         # The control is not known in a forecast, so the demand that it stood for is noise.
         control = model.span(CONTROL) or slice(0)
         noise = ((design[..., control] == 0) * own.mean[:, None, control] ** 2).sum(axis=-1)
-        rivalry = self.fitted.rivalry
+        rivalry, of_series = self.fitted.rivalry, market["market"].max(axis=1)
+        added = (market[name][..., None] for name in ("own", "rivals", "period"))
+        response = self.effects.response(own.group[:, None], slot, columns) if self.effects else None
         found = LogDemand(
-            rows=tile,
+            tile=tile,
             own=own,
             dynamics=model.dynamics,
-            design=design,
-            mean=(design @ own.mean[..., None])[..., 0]
-            + effect.mean
-            + market["own"]
-            + market["rivals"]
-            + market["period"],
+            rows=Rows(design, market["exposure"], *added),
+            past_states=np.zeros(tile.shape),
             exposure=exposure,
             effect=effect,
-            response=self.effects.response(own.group[:, None], slot, columns)
-            if self.effects
-            else Response.none(tile.shape),
-            market=market,
-            market_sd=np.zeros(1) if rivalry is None else rivalry.error_sds[market["market"]],
+            response=response or Response.none(tile.shape),
+            market=of_series,
+            market_sd=np.zeros((1, 1)) if rivalry is None else market_sds(rivalry, of_series)[1],
             ahead=ahead,
             walked=self.walked(slot.ravel()).reshape(tile.shape) - self.walked(own.origin)[:, None],
             noise=noise,
@@ -143,17 +155,17 @@ class Predictor:
         The row may be asked about at another price than it had, so its columns by row stay exposed.
         """
         model, series = self.fitted.model, np.nonzero(past)[0]
-        states, kept = slice(len(model.columns), None), self.fitted.states(member[series], slot[past])
-        mean, noise, exposure = found.mean.copy(), found.noise.astype(np.float64), found.exposure.copy()
-        mean[past] += kept.mean.sum(axis=1) - (found.design[past][:, states] * found.own.mean[series, states]).sum(
-            axis=1
-        )
+        kept = self.fitted.states(member[series], slot[past])
+        design, states = found.rows.design.copy(), np.zeros(past.shape)
+        design[past, len(model.columns) :], states[past] = 0, kept.mean.sum(axis=1)
+        found = replace(found, rows=found.rows._replace(design=design), past_states=states)
+        noise, exposure = found.noise.astype(np.float64), found.exposure.copy()
         noise[past] = kept.eta_variance + (found.own.state_variance[series] * (1 - kept.fading**2)).sum(axis=1)
         by_row = [term.by_row is not None for term in model.terms for _ in term.columns]
         exposure[past] *= by_row + [False] * len(model.dynamics.states)
         effect = Effect(found.effect.mean, found.effect.variance * ~past, found.effect.factor * ~past[..., None])
         ahead, walked = np.where(past, 0, found.ahead), found.walked * ~past
-        return replace(found, mean=mean, exposure=exposure, effect=effect, ahead=ahead, walked=walked, noise=noise)
+        return replace(found, exposure=exposure, effect=effect, ahead=ahead, walked=walked, noise=noise)
 
     def coefficients(self, series: Indices) -> Coefficients:
         fitted, group = self.fitted, self.fitted.tree.group[series]

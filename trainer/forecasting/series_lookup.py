@@ -49,7 +49,7 @@ class SeriesLookup:
 
     def group(self, member: Indices) -> Indices:
         """-1 for a group that the run has not seen."""
-        known = np.append(self.fitted.tree.group, self.cold.coefficients.group if self.cold else []).astype(np.int64)
+        known = self._groups
         group, unseen = known[np.minimum(member, len(known) - 1)], member >= len(known)
         if unseen.any():
             group[unseen] = self.anchors.group(member[unseen] - len(known))
@@ -73,12 +73,11 @@ class SeriesLookup:
         if not self.fitted.model.dynamics:
             return np.zeros(len(member))
         distinct, at = np.unique(member, return_inverse=True)
-        own, cold, unseen = self._split(distinct)
+        own, cold, _ = self._split(distinct)
         started = self.cold.absence[cold] if self.cold and self.cold.absence is not None else np.zeros(0, HISTORY)
-        groups = [self.fitted.tree.group[own], self.cold.coefficients.group[cold] if self.cold else cold]
-        groups.append(self.anchors.group(unseen))
-        histories = [self.presence.histories[own], started, self.presence.of_new(groups[-1])]
-        chance = self.presence.chance_absent(np.concatenate(histories)[at], np.concatenate(groups)[at], slot)
+        group = self.group(distinct)
+        histories = [self.presence.histories[own], started, self.presence.of_new(group[distinct >= self.with_data])]
+        chance = self.presence.chance_absent(np.concatenate(histories)[at], group[at], slot)
         seasons, calendar, known = self.fitted.seasons, self.fitted.schema.calendar, self.fitted.series.num_rows
         if seasons is None or calendar is None:
             return chance
@@ -114,6 +113,10 @@ class SeriesLookup:
         known = self.fitted.series.num_rows
         own, cold, unseen = np.split(member, np.searchsorted(member, [known, self.with_data]))
         return own, cold - known, unseen - self.with_data
+
+    @cached_property
+    def _groups(self) -> Indices:
+        return np.append(self.fitted.tree.group, self.cold.coefficients.group if self.cold else []).astype(np.int64)
 
     @cached_property
     def _cold_index(self) -> KeyIndex | None:

@@ -15,6 +15,7 @@ from jax import Array, lax, nn, ops
 from numpy.typing import NDArray
 
 from trainer.array_types import Indices
+from trainer.models.demand import Latents, Rows, log_demand
 from trainer.models.dynamics import DISPERSION, SPIKE_SCALES, Dynamics
 from trainer.models.likelihoods.base import Likelihood
 from trainer.models.likelihoods.censoring import log_prob_censored
@@ -150,9 +151,12 @@ class Program:
             mean = self._children(stage, plate, mean[stage.parent] + offsets[depth])
             self._experiments(depth, mean)
 
-        eta: Any = (mean[data.series] * self.model.design(data.slot, data.columns)).sum(axis=1) + data.offset
+        # Series have unequal numbers of rows, so each row is given as a series of its own.
+        rows = Rows(self.model.design(data.slot, data.columns)[:, None], offset=data.offset[:, None, None])
+        latents = Latents(mean[data.series, :, None])
         if prior.effect is not None:
-            eta += self._effects(prior.effect, plates[-2])[data.slot, data.group[data.series]]
+            effects = self._effects(prior.effect, plates[-2])
+            latents = latents._replace(effect=effects[data.slot, data.group[data.series], None, None])
         scales, dynamics = jnp.zeros((len(data.group), len(prior.scales))), self.model.dynamics
         for at, site in self.scale_sites.items():
             typical = self._hyper(f"typical_{site}")[prior.scale_means[at]]
@@ -164,10 +168,11 @@ class Program:
                 noise = numpyro.sample(INNOVATIONS, dist.Normal(jnp.zeros(len(dynamics.states))).to_event(1))
             rho, steps = state_steps(dynamics, scales, data.slots)
             states = lax.scan(lambda last, new: (rho * last + new,) * 2, jnp.zeros_like(steps[0]), steps * noise)[1]
-            own = scales[data.series]
-            eta += self.model.row_likelihood.shock_selection(eta, dynamics.shock_variance(own, jnp), own[:, DISPERSION])
-            eta += states.sum(axis=-1)[data.slot, data.series]
-        return eta, scales[data.series]
+            own, before_states = scales[data.series], log_demand(latents, rows).total[:, 0, 0]
+            shocks = dynamics.shock_variance(own, jnp)
+            selection = self.model.row_likelihood.shock_selection(before_states, shocks, own[:, DISPERSION])
+            latents = latents._replace(states=(states.sum(axis=-1)[data.slot, data.series] + selection)[:, None, None])
+        return log_demand(latents, rows).total[:, 0, 0], scales[data.series]
 
     @cached_property
     def crossed_free(self) -> NDArray[np.intp]:

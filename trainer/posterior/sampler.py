@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from trainer.array_types import Floats, Indices
 from trainer.posterior.fitted import Fitted
 from trainer.posterior.intervals import below_zero, square_root
+from trainer.posterior.markets.rivalry import Rivalry
 from trainer.posterior.purchase.offer_curves import SLOPE
 
 
@@ -34,9 +35,9 @@ class Sampler:
         fresh = (self.count + 1) // 2 if self.antithetic else self.count
         normals = np.empty((len(distinct), width, self.count), np.float32)
         for own, owner in zip(normals, distinct.tolist(), strict=True):
-            own[:, :fresh] = self.generator(name, owner).standard_normal((width, fresh), np.float32)
-        normals[..., fresh:] = -normals[..., : self.count - fresh]
-        return normals[at]
+            drawn = self.generator(name, owner).standard_normal((width, fresh), np.float32)
+            own[:, :fresh], own[:, fresh:] = drawn, -drawn[:, : self.count - fresh]
+        return normals if np.array_equal(distinct, owners) else normals[at]
 
     def node_errors(self, depth: int, nodes: Indices) -> Floats:
         """Node x column: of the coefficients' means at one level of the hierarchy."""
@@ -77,10 +78,15 @@ class Sampler:
     def coefficient_errors(self, series: Indices, group: Indices, covariance: Floats, loading: Floats) -> Floats:
         """Series x column, for coefficients with this covariance and this loading on their group's factors."""
         loading = loading.astype(np.float64)
-        errors = square_root(covariance - loading @ loading.mT) @ self.normals("series", series, loading.shape[1])
+        own = square_root(covariance - loading @ loading.mT) @ self.normals("series", series, loading.shape[1])
+        return own + self.group_errors(group, loading)
+
+    def group_errors(self, group: Indices, loading: Floats) -> Floats:
+        """Series x row, for these loadings (series x row x factor) on the factors of each series' group."""
         groups, at = np.unique(group, return_inverse=True)
+        errors = np.empty((*loading.shape[:2], self.count))
         for position, factors in enumerate(self.factors(groups)):
-            errors[at == position] += loading[at == position] @ factors
+            errors[at == position] = np.tensordot(loading[at == position], factors, axes=1)
         return errors
 
     def market_errors(self, markets: Indices) -> Floats:
@@ -88,14 +94,23 @@ class Sampler:
         rivalry = self.fitted.rivalry
         assert rivalry is not None
         markets, at = np.unique(markets, return_inverse=True)
-        shared = np.column_stack([rivalry.shared_sd[markets], np.tile(rivalry.misfit[0], (len(markets), 1))])
-        errors, variance = (
-            shared[..., None] * self.normals("all markets", [0], 3),
-            rivalry.error_sds[markets] ** 2 - shared**2,
-        )
+        shared, whole = market_sds(rivalry, markets)
+        errors, variance = shared[..., None] * self.normals("all markets", [0], 3), whole**2 - shared**2
         if rivalry.group is not None and rivalry.group_sd is not None:
-            errors[:, :1] += rivalry.group_sd[markets, None, None] * self.normals(
-                "group of markets", rivalry.group[markets], 1
-            )
+            of_groups = self.normals("group of markets", rivalry.group[markets], 1)
+            errors[:, :1] += rivalry.group_sd[markets, None, None] * of_groups
             variance[:, 0] -= rivalry.group_sd[markets] ** 2
         return (errors + np.sqrt(np.maximum(variance, 0))[..., None] * self.normals("market", markets, 3))[at]
+
+
+def market_sds(rivalry: Rivalry, markets: Indices) -> tuple[Floats, Floats]:
+    """Market x the three errors of `Rivalry.exposures`: the sd of the part that all markets share, and the whole sd.
+
+    Up to a logit's bend of 1, one bend fits every move. A straight demand line has two: 1 - `relative` for a move
+    against the market, and 1 - `elasticity` for a move of the whole market. The fitted bend lies between them, so it
+    misses each by about half their distance, and does so in all markets alike.
+    """
+    taken = np.clip(rivalry.diversions[markets], 0, 1)
+    two_bends = np.outer(np.maximum(rivalry.bend - 1, 0) * taken / (2 - taken), [0, 0, 1])
+    shared = np.column_stack([rivalry.shared_sd[markets], np.tile(rivalry.misfit[0], (len(markets), 1))])
+    return np.hypot(shared, two_bends), np.hypot(rivalry.error_sds[markets], two_bends)

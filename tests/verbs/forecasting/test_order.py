@@ -50,8 +50,8 @@ def test_the_joint_has_the_forecasts_marginals(shops, chain, with_states, count)
     mean, variance = forecaster.eta(rows)
     draws, seen = JointDraws(forecaster, np.unique(rows.slot), 2_000, 0), 0
     for errors in draws.errors(rows):
-        tile, seen = errors.log_demand.rows, seen + len(errors.series)
-        np.testing.assert_allclose(errors.log_demand.mean, mean[tile], atol=1e-6)
+        tile, seen = errors.tile, seen + len(errors.series)
+        np.testing.assert_allclose(errors.mean, mean[tile], atol=1e-6)
         ratio = (errors.shared + errors.period + errors.own).var(axis=-1) / variance[tile]
         np.testing.assert_allclose(ratio, 1, atol=5 * np.sqrt(2 / 1_000))  # five sds: half of the draws mirror the rest
     assert seen == count

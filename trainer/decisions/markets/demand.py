@@ -10,15 +10,10 @@ from trainer.data.hierarchy import build_tree
 from trainer.decisions.price_curves import MOST_LOG_UNITS, Curves, ElasticCurves, demand_curves
 from trainer.decisions.price_limits import PriceList
 from trainer.forecasting.extrapolation import levelled_off
+from trainer.models.demand import Latents, Rows, log_demand
 from trainer.models.quadrature import DRAWS
 from trainer.posterior.fitted import Fitted
-from trainer.posterior.markets.rivalry import (
-    WEAKEST_RESPONSE,
-    Verdict,
-    bent,
-    on_sale,
-    steepness,
-)
+from trainer.posterior.markets.rivalry import WEAKEST_RESPONSE, Verdict, bent, on_sale, steepness
 from trainer.posterior.sampler import Sampler
 
 TINY = 1e-100  # units: keeps the sums of a market that sells nothing above zero
@@ -151,10 +146,8 @@ class ListedMarkets:
         if rivalry is None or not self.counted.any():
             return Shelves(self.market, self.price, self.cost, appeal, none, none)
 
-        counted, usual = (
-            self.counted[self.market],
-            self.fitted.records(self.series, ["mean_log_price"])["mean_log_price"],
-        )
+        counted = self.counted[self.market]
+        usual = self.fitted.records(self.series, ["mean_log_price"])["mean_log_price"]
         bend, sd = rivalry.bend * counted, self._sd_ratio
         relative = rivalry.relative[self.series] + self.fitted.added_elasticity(self.series, curves.price_slopes)
         slope = np.where(counted, relative, curves.elasticity) + sd * curves.covariance
@@ -179,22 +172,17 @@ class ListedMarkets:
             return curves.draws(items, self.price[items], seed), curves.draws(items, price, seed)
         own, series, counted = shelves.of(items), self.series[items], self.counted[self.market[items]]
         level, slope = curves.deviations(items, seed)
-        change = own.appeal.change(price)
-        errors = np.zeros(slope.shape)
+        change, exposure, errors = own.appeal.change(price), None, None
         if rivalry is not None and counted.any():
             new, old = (rivalry.appeal_slopes(series, np.log(at) - own.appeal.log_usual) for at in (price, own.price))
             slopes, market = (new - old) * counted[:, None], rivalry.market[series]
             whole = np.column_stack([own.total(own.units_now * each) / own.market_units for each in slopes.T])
-            exposure = rivalry.exposures(market, slopes, whole[own.market])
-            errors = (exposure[:, None] @ Sampler(self.fitted, DRAWS, seed, antithetic=True).market_errors(market))[
-                :, 0
-            ]
-            change = change - exposure[:, 0]
-        errors += slope * (self._sd_ratio[items] * change)[:, None]
-        level -= curves.level[items, None]
-        draws = np.exp(np.clip([level, level + errors], -MOST_LOG_UNITS, MOST_LOG_UNITS))
-        now, after = draws * (np.stack([own.units(own.price), own.units(price)]) / draws.mean(axis=-1))[..., None]
-        return now, after
+            exposure = rivalry.exposures(market, slopes, whole[own.market])[:, None]
+            errors = Sampler(self.fitted, DRAWS, seed, antithetic=True).market_errors(market)
+            change = change - exposure[:, 0, 0]
+        rows = Rows((self._sd_ratio[items] * change)[:, None, None], exposure)
+        moved = log_demand(Latents(slope[:, None], market=errors), rows).total[:, 0]
+        return _around(own.units(own.price), level), _around(own.units(price), level + moved)
 
     @cached_property
     def _sd_ratio(self) -> Floats:
@@ -206,6 +194,12 @@ class ListedMarkets:
             variance = self.fitted.records(self.series, ["covariance"])["covariance"][:, column, column]
         fitted_sd = np.sqrt(np.maximum(variance, 1e-20))
         return np.where(self.counted[self.market], self.fitted.rivalry.relative_sd[self.series] / fitted_sd, 1.0)
+
+
+def _around(mean: Floats, log_errors: Floats) -> Floats:
+    """Draws (item x draw) with these errors, which have exactly this mean."""
+    draws = np.exp(np.clip(log_errors, -MOST_LOG_UNITS, MOST_LOG_UNITS))
+    return draws * (mean / draws.mean(axis=-1))[:, None]
 
 
 def listed_markets(

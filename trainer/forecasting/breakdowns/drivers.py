@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from trainer.array_types import Floats, Indices, Records
+from trainer.array_types import Floats, Indices
 from trainer.data.arrow import from_numpy, from_texts, take
 from trainer.forecasting.forecaster import Asked, Forecaster, beside
 from trainer.forecasting.predictor import LogDemand
+from trainer.models.demand import Latents, Rows, log_demand
 from trainer.models.dynamics import SHOCKS
 from trainer.models.likelihoods.quantiles import ETA_RANGE
 from trainer.models.terms.holidays import HOLIDAY_TERMS
@@ -42,14 +43,14 @@ def _units(forecaster: Forecaster, rows: Asked, mean: Floats) -> dict[str, Float
     for tile in forecaster.predictor.tiles(rows.member):
         found = forecaster.log_demand(rows, tile)
         eta[tile] = found.mean
-        for name, effect in _effects(forecaster, found, rows.slot[tile], rows.market[tile]):
+        for name, effect in _effects(forecaster, found, rows.slot[tile]):
             effects[name][tile] += effect
     total = sum(effects.values(), np.zeros(len(mean)))
     total = np.where(np.abs(total) < NEGLIGIBLE, NEGLIGIBLE, total)
     without, whole = (model.likelihood.mean(np.clip(each, *ETA_RANGE)) for each in (eta - total, eta))
 
     on_sale, units = mean, {}
-    if schema.columns.availability or model.dynamics or (schema.calendar and schema.calendar.has_lengths):
+    if schema.calendar and (schema.columns.availability or model.dynamics or schema.calendar.has_lengths):
         on_sale = forecaster.mean(replace(rows, availability=np.ones(len(mean))))
         present = 1 - np.maximum(forecaster.lookup.absence(rows.member, rows.slot), 0)
         on_sale = on_sale / np.where(present > 0, present, 1)
@@ -58,25 +59,31 @@ def _units(forecaster: Forecaster, rows: Asked, mean: Floats) -> dict[str, Float
     return {BASELINE: mean - sum(units.values())} | units
 
 
-def _effects(forecaster: Forecaster, found: LogDemand, slot: Indices, market: Records) -> Iterator[tuple[str, Floats]]:
+def _effects(forecaster: Forecaster, found: LogDemand, slot: Indices) -> Iterator[tuple[str, Floats]]:
     """The parts of eta's mean that are not its baseline, each with the name of its driver.
 
     A column is also credited with what its group's period effect does in answer to it.
     """
-    model, values = forecaster.fitted.model, found.design * found.own.mean[:, None]
-    answers = found.design[..., found.response.columns + 1] * found.response.slope
-    values[..., found.response.columns + 1] += answers
+    model, design = forecaster.fitted.model, found.rows.design
+    parts = log_demand(found.latents, found.rows)
+    answers = np.zeros(design.shape)
+    answers[..., found.response.columns + 1] = design[..., found.response.columns + 1] * found.response.slope
+
+    def of_columns(span: slice) -> Floats:
+        own = log_demand(Latents(found.latents.coefficients[:, span]), Rows(design[..., span]))
+        return np.asarray(own.terms[..., 0] + answers[..., span].sum(axis=-1))
+
     for term, span in zip(model.terms, model.spans, strict=True):
         if (term.by_row or term.by_slot) and term.steps_beyond is None and (term.part_of or not term.hidden):
-            yield _name(term.part_of or term.name, forecaster), values[..., span].sum(axis=-1)
+            yield _name(term.part_of or term.name, forecaster), of_columns(span)
     if model.elasticity is not None:
-        yield NAMES[ELASTICITY], market["own"]
-        yield NAMES[CROSS_ELASTICITY if model.span(CROSS_ELASTICITY) else ELASTICITY], market["rivals"]
+        yield NAMES[ELASTICITY], parts.own_price[..., 0]
+        yield NAMES[CROSS_ELASTICITY if model.span(CROSS_ELASTICITY) else ELASTICITY], parts.rival_prices[..., 0]
     if model.effect is not None:
-        yield model.effect.name, found.effect.mean + market["period"] - answers.sum(axis=-1)
+        yield model.effect.name, (parts.effect + parts.offset)[..., 0] - answers.sum(axis=-1)
     for at, state in enumerate(model.dynamics.states, len(model.columns)):
         if state.name == SHOCKS:  # past shocks stay in the baseline
-            yield SHOCKS, values[..., at] * (slot >= found.own.origin[:, None])
+            yield SHOCKS, of_columns(slice(at, at + 1)) * (slot >= found.own.origin[:, None])
 
 
 def _name(term: str, forecaster: Forecaster) -> str:

@@ -7,6 +7,7 @@ is weighted up to the whole total, and what each has alone by the root of that w
 import numpy as np
 
 from trainer.array_types import Floats, Indices
+from trainer.forecasting.devices import accelerators
 from trainer.forecasting.forecaster import Asked, Forecaster
 from trainer.forecasting.joint_draws import JointDraws, whole_cells
 from trainer.models.likelihoods.quantiles import Levels
@@ -25,13 +26,14 @@ def total_quantiles(
     drawn, weight = _sample(mean, cell, series, totals, seed)
     count = int(np.clip(VALUES_IN_ALL // max(len(drawn), 1), *DRAWS))
     whole_units = not forecaster.fitted.model.likelihood.scale_free
+    mesh = accelerators(len(drawn))
 
     def quantiles(part: slice) -> Floats:
         rows, weights = asked.of(drawn[part]), weight[part, None]
         cells, at = np.unique(cell[drawn[part]], return_inverse=True)
-        draws, sums = JointDraws(forecaster, np.unique(rows.slot), count, seed), np.zeros((len(cells), count))
+        draws, sums = JointDraws(forecaster, np.unique(rows.slot), count, seed, mesh), np.zeros((len(cells), count))
         for errors in draws.errors(rows):
-            tile = errors.log_demand.rows
+            tile = errors.tile
             expected = np.exp(errors.shared + errors.period)
             expected *= mean[drawn[part][tile], None] / expected.mean(axis=-1, keepdims=True)
             units = weights[tile] * expected + np.sqrt(weights[tile]) * (draws.units(rows, errors) - expected)

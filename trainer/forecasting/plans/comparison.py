@@ -66,7 +66,7 @@ class Comparison:
         if self.happened:
             plans = [_beyond(each, plans[0]) for each in plans]
         for errors in zip(*map(self.draws.errors, plans), strict=True):
-            tile = errors[0].log_demand.rows.ravel()
+            tile = errors[0].tile.ravel()
             luck = errors[1].period  # a promotion has more of it, which is no doubt about what it does
             demand = np.exp([each.shared + each.own + luck for each in errors]).reshape(2, len(tile), -1)
             demand *= (self.means[:, rows[tile]] / demand.mean(axis=-1))[..., None]

@@ -64,12 +64,8 @@ def test_devices_give_the_forecasts_and_totals_of_the_host(promoted, tmp_path, m
         return (pd.read_parquet(folder / f"{name}.parquet") for name in ("predictions", "totals"))
 
     rows, totals = tables(tmp_path / "host")
-    for name, value in {
-        "PLUGINS": ("jax",),
-        "on_cpu": lambda _: False,
-        "LEAST_ROWS": 0,
-        "DRAWS_A_DEVICE": 4_096,
-    }.items():
+    as_accelerators = {"PLUGINS": ("jax",), "on_cpu": lambda _: False, "LEAST_ROWS": 0, "DRAWS_A_DEVICE": 4_096}
+    for name, value in as_accelerators.items():
         monkeypatch.setattr(devices, name, value)
     monkeypatch.setattr(devices, "place", place := Mock(wraps=devices.place))
     device_rows, device_totals = tables(tmp_path / "devices")

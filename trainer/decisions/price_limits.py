@@ -20,6 +20,7 @@ MARKET_LIMITS = INDEX, UNITS, CHANGES = "max_index_change", "min_units", "max_ch
 MOST_PERIODS = 1_000  # of a horizon
 MOST_UNITS = 10.0  # a larger min_units is a percentage or a count, not a share
 SLACK = 1e-12  # rounding error, as a share of a price
+Texts = NDArray[np.object_]
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,14 @@ class Limits:
         return self.upper.min(axis=0)
 
     @property
-    def low_name(self) -> NDArray[np.object_]:
+    def low_name(self) -> Texts:
         return np.array(LOWER, object)[self.lower.argmax(axis=0)]
 
     @property
-    def high_name(self) -> NDArray[np.object_]:
+    def high_name(self) -> Texts:
         return np.array(UPPER, object)[self.upper.argmin(axis=0)]
 
-    def broken_by(self, price: Floats) -> NDArray[np.object_]:
+    def broken_by(self, price: Floats) -> Texts:
         """The name of a limit that each price breaks, or an empty text. Nearing a shared price is no duty."""
         firm = self.replaced(SHARED, 0.0, np.inf)
         above = np.where(price > firm.high * (1 + SLACK), firm.high_name, "")

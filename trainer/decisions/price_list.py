@@ -112,9 +112,8 @@ def decide(
     unexplained = (kept | (rows.proposed is not None)) & (broken != "") & (advice.note == "")
     note = np.where(unexplained, np.where(kept, "the price kept breaks ", "the price breaks ") + broken, advice.note)
     has_outlier = known & (facts["flags"] & Flag.PRICE_OUTLIER.value > 0)
-    return Decision(
-        replace(advice, note=np.where(has_outlier & (note == ""), OUTLIER_NOTE, note)), run_markets, markets, warnings
-    )
+    note = np.where(has_outlier & (note == ""), OUTLIER_NOTE, note)
+    return Decision(replace(advice, note=note), run_markets, markets, warnings)
 
 
 def _about_ladders(listed: ListedMarkets, ladders: Ladders, found: Found) -> list[str]:
@@ -242,9 +241,8 @@ def _appraise(
     uses = {INDEX: np.abs(gains.markets["index_change"]), UNITS: -1 - gains.markets["units_change"], CHANGES: changes}
     for key in market_limits(config):
         over = uses[key] > getattr(config, key) * (-1 if key == UNITS else 1) + TOLERANCE
-        found.market_note[over] += (
-            np.where(found.market_note[over] == "", "the prices break ", ", ").astype(object) + key
-        )
+        notes = found.market_note[over]
+        found.market_note[over] = np.where(notes == "", "the prices break ", notes + ", ") + key
     _fill(advice, listed, found, gains, row >= 0, np.zeros(len(row), bool))
     confounded = advice.binding == CONFOUNDED
     advice.note[confounded], advice.binding[confounded] = "its past prices seem to have followed demand", ""
@@ -254,9 +252,5 @@ def _appraise(
 def _fill(advice: Advice, listed: ListedMarkets, found: Found, gains: Gains, scored: Mask, chosen: Mask) -> None:
     for name, values in advice.gains.items():
         values[listed.row[scored]] = (gains.group_p_gain if name == GROUP_P_GAIN else gains.items[name])[scored]
-    row = listed.row[chosen]
-    advice.price[row], advice.binding[row], advice.note[row] = (
-        found.price[chosen],
-        found.binding[chosen],
-        found.note[chosen],
-    )
+    for own, new in ((advice.price, found.price), (advice.binding, found.binding), (advice.note, found.note)):
+        own[listed.row[chosen]] = new[chosen]

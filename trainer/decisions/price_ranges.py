@@ -7,15 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Indices, Mask
 from trainer.decisions.ladders import ROUNDING, Ladders, is_empty
-from trainer.decisions.price_limits import FIXED, LADDERS, SHARED, Limits, inward, tightest
+from trainer.decisions.price_limits import FIXED, LADDERS, SHARED, Limits, Texts, inward, tightest
 from trainer.decisions.price_search import ENDINGS, conflicts
 
 STEPS_NAMED = 4
-Texts = NDArray[np.object_]
 
 
 @dataclass(frozen=True)

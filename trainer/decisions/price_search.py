@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Mask
-from trainer.decisions.price_limits import SLACK, Limits, round_down, round_up
+from trainer.decisions.price_limits import SLACK, Limits, Texts, round_down, round_up
 
 Objective = Callable[[Floats], Floats]
 INFEASIBLE, UNBOUNDED, ENDINGS = "infeasible", "unbounded", "endings"
@@ -21,8 +20,8 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 @dataclass(frozen=True)
 class Choice:
     price: Floats  # NaN where there is none
-    binding: NDArray[np.object_]
-    note: NDArray[np.object_]
+    binding: Texts
+    note: Texts
 
 
 def best_prices(objective: Objective, limits: Limits, usual: Floats, endings: Sequence[float]) -> Choice:
@@ -52,7 +51,7 @@ def best_prices(objective: Objective, limits: Limits, usual: Floats, endings: Se
     return Choice(price, np.select(failures, outcomes, binding), np.select(failures, notes, ""))
 
 
-def conflicts(limits: Limits, low: Floats, high: Floats, endings: Sequence[float]) -> NDArray[np.object_]:
+def conflicts(limits: Limits, low: Floats, high: Floats, endings: Sequence[float]) -> Texts:
     """Why no price lies between these bounds, or an empty text."""
     crossed = np.where(
         limits.low_name == limits.high_name,

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from trainer.array_types import Floats, Indices
 from trainer.config import PricingConfig
 from trainer.decisions.price_curves import Curves
-from trainer.decisions.price_limits import Limits, PriceList
+from trainer.decisions.price_limits import Limits, PriceList, Texts
 from trainer.decisions.price_search import best_prices
 from trainer.models.quadrature import DRAWS
 from trainer.posterior.intervals import median_and_interval
@@ -26,8 +25,8 @@ class Advice:
 
     price: Floats
     gains: dict[str, Floats]  # NaN where unknown
-    binding: NDArray[np.object_]
-    note: NDArray[np.object_]
+    binding: Texts
+    note: Texts
 
 
 def recommend(

@@ -44,9 +44,8 @@ def cold_start(fitted: Fitted, history: Source, reading: ReadOptions, seed: int)
     """None if the run knows every series of the history."""
     schema = fitted.schema
     reading = replace(reading, aggregate=reading.aggregate or fitted.reading.aggregate)
-    panel = read_panel(
-        history, schema.columns, reading, offers=schema.calendar is None, like=schema, fallback=fitted.reading
-    )
+    offers = schema.calendar is None
+    panel = read_panel(history, schema.columns, reading, offers=offers, like=schema, fallback=fitted.reading)
     with contextlib.closing(panel.rows):
         is_new = match(panel.series, fitted.series, schema.columns.series) < 0
         _describe(panel, is_new, reading.aggregate)
@@ -114,10 +113,8 @@ def _fit(
             engine = replace(assembled, problem=_widened(assembled.problem, anchors, depth), frozen=True)
             for series, marginals in _train(engine, shared):
                 kept = depths[series] == depth
-                fields = with_states(
-                    marginals.mean, marginals.covariance, marginals.loading, marginals.states
-                )._asdict()
-                fields |= {"scale_mean": marginals.scale_mean, "scale_sd": marginals.scale_sd}
+                joint = with_states(marginals.mean, marginals.covariance, marginals.loading, marginals.states)
+                fields = joint._asdict() | {"scale_mean": marginals.scale_mean, "scale_sd": marginals.scale_sd}
                 for name, values in (fields | ({"slot": marginals.states.slot} if marginals.states else {})).items():
                     if name not in found:
                         found[name] = np.zeros((len(anchor), *values.shape[1:]), values.dtype)
@@ -170,11 +167,7 @@ def _observe(anchors: Anchors, panel: Panel, anchor: Indices, is_new: Mask) -> t
     """The history on slots of its own, counted from 0, with anchors for groups; and the run's slot for each."""
     fitted = anchors.fitted
     survey = fitted.schema.survey and replace(fitted.schema.survey, crossed=[])  # the anchors hold those effects
-    model, schema, facts = (
-        fitted.model,
-        replace(panel.schema, survey=survey),
-        panel.facts,
-    )
+    model, schema, facts = fitted.model, replace(panel.schema, survey=survey), panel.facts
     tree = build_tree(table_of({"anchor": from_numpy(anchor)}, len(anchor)), ["anchor"])
     if schema.calendar is None:
         assert panel.customers is not None and fitted.customers is not None
@@ -192,9 +185,8 @@ def _observe(anchors: Anchors, panel: Panel, anchor: Indices, is_new: Mask) -> t
     )
     observations = Observations(replace(model, terms=tuple(_shifted(term, first) for term in model.terms)), panel, tree)
     if fitted.seasons is not None:
-        observations = replace(
-            observations, seasons=fitted.seasons.of_others(panel.series, fitted.series, fitted.schema)
-        )
+        seasons = fitted.seasons.of_others(panel.series, fitted.series, fitted.schema)
+        observations = replace(observations, seasons=seasons)
     if model.config.chain:
         group = anchors.group(anchor[np.unique(tree.group, return_index=True)[1]])
         observations = replace(observations, chain=recorded_means(fitted, *np.meshgrid(group, slots, indexing="ij")))
@@ -207,9 +199,8 @@ def _observe(anchors: Anchors, panel: Panel, anchor: Indices, is_new: Mask) -> t
     market = markets.match(panel.series)[np.unique(own.market, return_index=True)[1]]
     on_sale, price = markets.background(market[:, None], slots[None, :])
     absent = np.maximum(on_sale - known.count, 0)
-    return replace(
-        observations, rivals=replace(own, total=own.total + absent[..., None] * price, count=own.count + absent)
-    ), slots
+    rivals = replace(own, total=own.total + absent[..., None] * price, count=own.count + absent)
+    return replace(observations, rivals=rivals), slots
 
 
 def _shifted(term: Term, first: int) -> Term:

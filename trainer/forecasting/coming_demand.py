@@ -30,10 +30,8 @@ def coming_demand(fitted: Fitted, series: Indices, price: Floats, slots: Indices
         curves = np.empty((5 + rows.price_slopes.shape[1], listed[-1] + 1))
         for tile in forecaster.predictor.tiles((rows.member << 32) + listed):
             found = forecaster.log_demand(rows, tile)
-            mean, variance = found.moments()
-            units = (
-                forecaster.mean(rows.of(tile.ravel()), (mean.ravel(), variance.ravel())).reshape(tile.shape) + 1e-300
-            )
+            mean, variance = map(np.ravel, found.moments())
+            units = forecaster.mean(rows.of(tile.ravel()), (mean, variance)).reshape(tile.shape) + 1e-300
             slopes = np.einsum("st,stc->sc", units / units.sum(axis=1, keepdims=True), rows.price_slopes[tile])
             moments = _moments(forecaster, found, slots, slopes)
             curves[:, listed[tile[:, 0]]] = np.vstack([np.log(units.mean(axis=1)) - moments[0] / 2, moments, slopes.T])

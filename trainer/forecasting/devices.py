@@ -34,13 +34,14 @@ def by_series(mesh: Mesh | None, function: Callable[..., Any], *arguments: Any) 
     padded = mesh.size << ((count - 1) // mesh.size).bit_length()  # few sizes need few compilations
     arguments = jax.tree.map(lambda array: np.resize(array, (padded, *array.shape[1:])), arguments)
     with jax.default_matmul_precision("highest"):
-        results = _compiled(function)(*place(arguments, mesh, BY_TILE))
+        results = _compiled(function, mesh)(*place(arguments, mesh, BY_TILE))
     return jax.tree.map(lambda array: np.asarray(array)[:count].astype(np.float64), results)
 
 
 @cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function)
+def _compiled(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    """No device waits for another, so several threads may launch it at once."""
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=BY_TILE, out_specs=BY_TILE, check_vma=False))
 
 
 @dataclass(frozen=True)

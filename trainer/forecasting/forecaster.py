@@ -136,9 +136,8 @@ class Forecaster:
         """That of `summarise`, for a run with a calendar: its likelihood has a log link. `eta` saves finding that."""
         model, uncertain = self.fitted.model, self._uncertain(rows, *(eta or self.eta(rows)))
         lift = self._mixture(rows, uncertain, given_sale=False).lift if model.dynamics else 1
-        return (
-            model.likelihood.mean(uncertain.eta + uncertain.variance / 2) * lift * (rows.availability > 0) * model.unit
-        )
+        is_open = rows.availability > 0
+        return model.likelihood.mean(uncertain.eta + uncertain.variance / 2) * lift * is_open * model.unit
 
     def summarise(self, rows: Asked, levels: Levels, given_sale: bool = False) -> tuple[Floats, Floats]:
         """The mean and the quantiles (row x level), in the user's unit; if `given_sale`, knowing they are not 0."""
@@ -232,24 +231,16 @@ class Forecaster:
         for requests, member, _, inputs in batches:
             market = np.zeros_like(member) if fitted.rivals is None else self._market(requests.keys, member)
             counted, columns = (member < self.lookup.with_data) & (market >= 0), model.row_columns(inputs)
-            prices = own_values(inputs, fitted.schema)
-            values = (
-                prices,
-                model.lasting_prices(columns)[1][:, 0],
-                columns[:, model.distances[1]],
-                model.price_slopes(inputs),
-            )
+            prices, lasting = own_values(inputs, fitted.schema), model.lasting_prices(columns)[1][:, 0]
+            values = prices, lasting, columns[:, model.distances[1]], model.price_slopes(inputs)
             parts.append([each[counted] for each in (member, market, requests.slot, *values)])
         if not parts:
             return None, None, None
         member, market, slot, prices, lasting, measured, slopes = map(np.concatenate, zip(*parts, strict=True))
-        return (
-            AskedPrices.of(self._markets, member, market, slot, prices) if fitted.rivals else None,
-            AskedChains(fitted, *Sums.of_means(member, self._group(member), slot, measured))
-            if model.config.chain
-            else None,
-            MarketResponse.of(fitted, member, slot, lasting, slopes) if competes else None,
-        )
+        rivals = AskedPrices.of(self._markets, member, market, slot, prices) if fitted.rivals else None
+        sums = Sums.of_means(member, self._group(member), slot, measured) if model.config.chain else None
+        chains = sums and AskedChains(fitted, *sums)
+        return rivals, chains, MarketResponse.of(fitted, member, slot, lasting, slopes) if competes else None
 
     def _group(self, member: Indices) -> Indices:
         """-1 for a series without data, or in a group that the run has not seen."""

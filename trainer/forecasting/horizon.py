@@ -49,21 +49,16 @@ class Horizon:
         """Series by series, in the order of `keys`."""
         schema, step = self._schema, max(1, BATCH_ROWS // len(self.slots))
         assert schema.calendar is not None
-        times, log_price = (
-            schema.calendar.time_columns(schema.columns.time, self.slots),
-            self._log_price if schema.has_price else None,
-        )
+        times = schema.calendar.time_columns(schema.columns.time, self.slots)
         for first in range(0, self.keys.num_rows, step):
             count = min(step, self.keys.num_rows - first)
             series, ahead = np.divmod(first * len(self.slots) + np.arange(count * len(self.slots)), len(self.slots))
-            ids = [column.take(from_numpy(series)) for column in self.keys.columns]
+            ids = {name: self.keys[name].take(from_numpy(series)) for name in self.keys.column_names}
+            when = {name: column.take(from_numpy(ahead)) for name, column in times.items()}
             yield Requests(
-                keys=pa.Table.from_arrays(
-                    [*ids, *(column.take(from_numpy(ahead)) for column in times.values())],
-                    [*self.keys.column_names, *times],
-                ),
+                keys=pa.Table.from_arrays([*ids.values(), *when.values()], [*ids, *when]),
                 slot=self.slots[ahead].astype(np.int32),
-                log_price=None if log_price is None else log_price[series],
+                log_price=self._log_price[series] if schema.has_price else None,
                 covariates=self._recent["covariates"][series],
                 availability=None,
                 place=lambda _: f"horizon={len(self.slots)}",

@@ -90,9 +90,8 @@ class JointDraws:
             rng, part = self.sampler.generator("sales", int(errors.series[first])), slice(first, first + step)
             rng = rng if self.mesh is None else DeviceGenerator(rng, self.mesh)
             drawn = rng.normal(scales[part], scale_sd[part], (step, 1, self.count, model.dynamics.n_scales))
-            units[part] = _with_absence(
-                model.dynamics.sample(model.likelihood, rng, eta[part], drawn), absent[part], rng
-            )
+            sold = model.dynamics.sample(model.likelihood, rng, eta[part], drawn)
+            units[part] = _with_absence(sold, absent[part], rng)
         return units * (available > 0)[..., None] * model.unit
 
     def _luck(self, found: LogDemand, group: Indices, slot: Indices) -> Floats:

@@ -129,9 +129,8 @@ def _interactions(
     if rivalry.growth is not None:
         recorded = (slot >= 0) & (slot < rivalry.periods)
         market = rivalry.market[series[recorded]]
-        start[recorded] = rivalry.growth[market, slot[recorded]] / np.minimum(
-            rivalry.mean_relative[market], WEAKEST_RESPONSE
-        )
+        relative = np.minimum(rivalry.mean_relative[market], WEAKEST_RESPONSE)
+        start[recorded] = rivalry.growth[market, slot[recorded]] / relative
     return added * (bent(price, rivalry.bend) - bent(start, rivalry.bend)), added * (price - start)
 
 

@@ -170,9 +170,8 @@ class Predictor:
     def coefficients(self, series: Indices) -> Coefficients:
         fitted, group = self.fitted, self.fitted.tree.group[series]
         origin = fitted.records(series, ["state_slot"])["state_slot"] if fitted.model.dynamics.states else 0 * group
-        return Coefficients(
-            group, *fitted.joint(series), origin, fitted.model.dynamics.variances(*fitted.scales(series))
-        )
+        variances = fitted.model.dynamics.variances(*fitted.scales(series))
+        return Coefficients(group, *fitted.joint(series), origin, variances)
 
     def effect(self, group: Indices, slot: Indices, row_columns: Floats) -> Effect:
         if self.effects is None:

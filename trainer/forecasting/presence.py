@@ -34,15 +34,11 @@ class Presence:
 
     def of_new(self, group: Indices) -> Records:
         """A new series is on sale whenever it is asked about, but for the days on which most of its group is not."""
-        days = self.histories["closed_days"][:, None] >> np.arange(WEEK) & 1
-        known = self.fitted.tree.group
-        shares = (
-            [np.append(np.bincount(known, day) / np.bincount(known), day.mean()) for day in days.T]
-            if len(group)
-            else []
-        )
-        new = np.zeros(len(group), HISTORY)
-        new["closed_days"] = sum((share[group] > 0.5) << day for day, share in enumerate(shares))
+        new, known = np.zeros(len(group), HISTORY), self.fitted.tree.group
+        for day in range(WEEK if len(group) else 0):
+            closed = self.histories["closed_days"] >> day & 1
+            share = np.append(np.bincount(known, closed) / np.bincount(known), closed.mean())
+            new["closed_days"][share[group] > 0.5] |= 1 << day
         new["last_slot"] = np.iinfo(np.int32).max
         return new
 

@@ -44,9 +44,8 @@ class Markets:
         here = (market, np.clip(slot, 0, rivals.count.shape[1] - 1))
         recorded = here[1] == slot
         count = np.where(recorded, rivals.count[here], recent_count[market]) * seen
-        return count, np.where(
-            recorded[..., None], rivals.total[here] / np.maximum(count, LEAST_WEIGHT)[..., None], recent_price[market]
-        )
+        price = rivals.total[here] / np.maximum(count, LEAST_WEIGHT)[..., None]
+        return count, np.where(recorded[..., None], price, recent_price[market])
 
     @cached_property
     def _recent(self) -> tuple[Floats, Floats]:
@@ -128,24 +127,19 @@ class AskedChains:
         """
         (own, rows), (total, asked) = self.by_member.at(member, slot), self.by_group.at(group, slot)
         past = recorded_means(self.fitted, group, slot)
-        absent = np.where(
-            np.isnan(past[:, 0]), 0, self.fitted.data_summary.slot_count[group, _inside(self.fitted, slot)]
-        )
-        absent = np.maximum(absent - asked, 0)[:, None]
+        stores = self.fitted.data_summary.slot_count[group, _inside(self.fitted, slot)]
+        absent = np.maximum(np.where(np.isnan(past[:, 0]), 0, stores) - asked, 0)[:, None]
         chain = (total + absent * np.nan_to_num(past)) / np.maximum(asked[:, None] + absent, 1)
-        return np.where(
-            ((rows > 0) & (group >= 0))[:, None], chain + measured - own / np.maximum(rows, 1)[:, None], np.nan
-        )
+        counted = (rows > 0) & (group >= 0)
+        return np.where(counted[:, None], chain + measured - own / np.maximum(rows, 1)[:, None], np.nan)
 
 
 def recorded_means(fitted: Fitted, group: Indices, slot: Indices) -> Floats:
     """The chain's means in fitted periods; NaN for other periods, and for group -1."""
     summary, inside = fitted.data_summary, _inside(fitted, slot)
     count = summary.slot_count[group, inside] * (inside == slot) * (group >= 0)
-    return (
-        summary.slot_totals[group, inside][..., fitted.model.distances[1]]
-        / np.where(count > 0, count, np.nan)[..., None]
-    )
+    totals = summary.slot_totals[group, inside][..., fitted.model.distances[1]]
+    return totals / np.where(count > 0, count, np.nan)[..., None]
 
 
 def _inside(fitted: Fitted, slot: Indices) -> Indices:

@@ -93,10 +93,8 @@ def draw(fitted: Fitted, count: int | None, series: Source | Sequence[Any] | Non
     for path in fitted.crossing_levels if of_groups else ():
         level = build_tree(fitted.series, path)
         nodes, node = np.unique(level.group[members[-1]], return_inverse=True)
-        groups[path[-1]], of_groups[path[-1]] = (
-            [level.labels[-1][at] for at in nodes],
-            elasticities[-1] @ averager(node).T,
-        )
+        groups[path[-1]] = [level.labels[-1][at] for at in nodes]
+        of_groups[path[-1]] = elasticities[-1] @ averager(node).T
     return Draws(
         series=fitted.series.take(from_numpy(members[-1])) if fitted.series.num_columns else fitted.series,
         terms=tuple(model.columns[at] for at in np.flatnonzero(model.shown)),
@@ -190,17 +188,14 @@ def _hyperparameters(fitted: Fitted, samples: JointSamples) -> dict[str, Floats]
     top[0] += np.log(model.unit)
     varies = np.any([spreads.varies for spreads in prior.levels], axis=0)
     names = [f"mean[{column}]" if varies[at] else column for at, column in enumerate(model.columns)]
-    return dict(zip(prior.hyper_names, values, strict=True)) | {
-        names[at]: top[at] for at in np.flatnonzero(prior.top_sd)
-    }
+    of_top = {names[at]: top[at] for at in np.flatnonzero(prior.top_sd)}
+    return dict(zip(prior.hyper_names, values, strict=True)) | of_top
 
 
 def _offer_elasticities(fitted: Fitted, products: Indices, samples: JointSamples) -> Floats:
     """Given the slope, the intercept of a product's curve is taken to move with the product's baseline."""
-    described, records = (
-        offer_curves.read_offer_curves(fitted.folder)[products],
-        fitted.records(products, ["mean", "covariance"]),
-    )
+    described = offer_curves.read_offer_curves(fitted.folder)[products]
+    records = fitted.records(products, ["mean", "covariance"])
     mean, variance = offer_curves.slope_posterior(fitted.shared)
     slope, own = samples.levels[0][:, 0, offer_curves.SLOPE], records["covariance"][:, 0]
     moved, link = (slope[:, None] - mean) / variance, described["intercept_covariance"]

@@ -87,9 +87,8 @@ def from_gaussian(sampler: Sampler, members: Lineage) -> JointSamples:
     effects = None
     if (posterior := shared.effects) is not None:
         noise = sampler.normals("periods", groups, posterior.mean.shape[1])
-        errors = (
-            posterior.factor[groups] @ sampler.factors(groups) + np.sqrt(posterior.variance[groups, :, None]) * noise
-        )
+        errors = posterior.factor[groups] @ sampler.factors(groups)
+        errors = errors + np.sqrt(posterior.variance[groups, :, None]) * noise
         effects = posterior.mean[groups] + np.moveaxis(errors, -1, 0).astype(np.float64)
 
     log_dispersion = None

@@ -70,9 +70,8 @@ class Sampler:
         factors, known = self.normals("factors", groups, width), groups < len(shared.group_factor)
         if known.any():
             inverse = np.linalg.pinv(shared.group_factor[groups[known]], 1e-6)
-            factors[known, width - inverse.shape[1] :] = inverse @ self.node_errors(
-                len(shared.levels) - 1, groups[known]
-            )
+            errors = self.node_errors(len(shared.levels) - 1, groups[known])
+            factors[known, width - inverse.shape[1] :] = inverse @ errors
         return factors
 
     def coefficient_errors(self, series: Indices, group: Indices, covariance: Floats, loading: Floats) -> Floats:

@@ -141,15 +141,9 @@ def _read(
         if name not in fitted.series.column_names:
             header.require(name, "pricing.shared_by")
     bounds = ["floor", "ceiling", *(name for name in (FIXED, PROPOSED) if name not in (*ids, *numbers))]
+    positive, groups = [price, "ceiling", PROPOSED], pricing.shared_by
     table = read_keyed(
-        data,
-        ids,
-        numbers,
-        bounds,
-        reading,
-        fallback=fitted.reading,
-        optional_keys=pricing.shared_by,
-        positive=[price, "ceiling", PROPOSED],
+        data, ids, numbers, bounds, reading, fallback=fitted.reading, optional_keys=groups, positive=positive
     )
 
     def values(name: str, empty: float) -> NDArray[np.float64]:
@@ -173,6 +167,5 @@ def _groups(keys: pa.Table, names: list[str]) -> Indices:
     alone = np.arange(keys.num_rows)
     if not names:
         return alone
-    return np.where(
-        np.all([to_numpy(keys[name].is_valid()) for name in names], axis=0), match(keys, keys, names), alone
-    )
+    filled = np.all([to_numpy(keys[name].is_valid()) for name in names], axis=0)
+    return np.where(filled, match(keys, keys, names), alone)

@@ -66,10 +66,8 @@ def _search(problem: Problem, start: Floats, limited: Mask) -> Floats:
     def loss(point: Floats, penalty: float) -> tuple[float, Floats]:
         price = problem.prices(origin * np.exp(point / scale))
         appeal, margin = shelves.appeal.at(price) + TINY, price - shelves.cost
-        response, total, earned = (
-            appeal * shelves.appeal.elasticity(price),
-            *map(shelves.total, (appeal, margin * appeal)),
-        )
+        response = appeal * shelves.appeal.elasticity(price)
+        total, earned = shelves.total(appeal), shelves.total(margin * appeal)
         growth = np.log(total / shelves.market_units)
         kept, pull = shelves.kept(growth), pulls(price, penalty)
         value = weight * (pull**2 - multipliers**2).sum(axis=0) / (2 * penalty)

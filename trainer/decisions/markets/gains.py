@@ -74,9 +74,8 @@ def score(
     whole = {name: float(values[0]) for name, values in _totals(*sums).items()}
     whole["units_change"] = float(share_of((units[1] - units[0]).sum()[None], units[0].sum()[None])[0])
     whole["revenue_change"] = float(share_of((price @ units[1] - revenue.sum())[None], revenue.sum()[None])[0])
-    return Gains(
-        items_gains, markets_gains, whole, gained, np.where(shared, (of_groups > 0).mean(axis=1)[group], p_gain)
-    )
+    group_p_gain = np.where(shared, (of_groups > 0).mean(axis=1)[group], p_gain)
+    return Gains(items_gains, markets_gains, whole, gained, group_p_gain)
 
 
 def gain_if_closed(listed: ListedMarkets, price: Floats, closed: Mask) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,7 @@ from trainer.decisions.price_limits import (
     SLACK,
     UNITS,
     Limits,
+    Texts,
     market_limits,
     off_ending,
 )
@@ -33,7 +35,6 @@ ITEMS_AT_ONCE = 2_000
 REACH = 20.0  # a price that would move further than this factor has no best value
 NEARLY = 1e-4  # a market's limit binds when it is this near
 SELECTIONS = 2  # which prices to change is settled at the current ones, and again at the result
-Texts = NDArray[np.object_]
 
 
 @dataclass(frozen=True)
@@ -107,9 +108,8 @@ def _batch(shelves: Shelves, group: Indices, limits: Limits, ladders: Ladders, c
 
     note = of_items(conflicts(shared, low, high, config.endings), "")
     binding = np.where(note != "", INFEASIBLE, "").astype(object)
-    ends = [
-        of_items(np.where(end == limit, np.nan, end), np.nan) for end, limit in ((low, shared.low), (high, shared.high))
-    ]
+    reach = np.where([low == shared.low, high == shared.high], np.nan, [low, high])
+    ends = [of_items(end, np.nan) for end in reach]
     while True:
         left = replace(problem.holding(binding != ""), ladders=ladders.among(binding == ""))
         wanted, failed = best_continuous(left, shelves.price)
@@ -130,19 +130,18 @@ def _batch(shelves: Shelves, group: Indices, limits: Limits, ladders: Ladders, c
         LADDERS: shelves.total(1.0 * on_step) > 0,
     }
     names = of_items(shared.low_name, ""), of_items(shared.high_name, "")
-    at_ends = ideal <= of_items(low, 0), ideal >= of_items(high, np.inf)
     reasons = [
-        binds[CHANGES][market] & (price == shelves.price),
-        at_ends[1],
-        at_ends[0],
-        np.isin(choice, choice[on_step]),
+        (CHANGES, binds[CHANGES][market] & (price == shelves.price)),
+        (names[1], ideal >= of_items(high, np.inf)),
+        (names[0], ideal <= of_items(low, 0)),
+        (LADDERS, np.isin(choice, choice[on_step])),
+        (INDEX, binds[INDEX][market]),
+        (UNITS, binds[UNITS][market]),
+        (ENDINGS, bool(config.endings)),
     ]
-    reasons += [binds[INDEX][market], binds[UNITS][market], np.full(len(price), bool(config.endings))]
-    labels = [np.array(label, object) for label in (CHANGES, names[1], names[0], LADDERS, INDEX, UNITS, ENDINGS)]
-    binding = np.where(moving, np.select(reasons, labels, ""), binding)
-    market_binding = np.array(
-        [", ".join(key for key in binds if binds[key][at]) for at in range(len(excess.T))], object
-    )
+    for label, holds in reversed(reasons):  # the first that holds is named
+        binding = np.where(moving & holds, label, binding)
+    market_binding = np.array([", ".join(compress(binds, own)) for own in zip(*binds.values(), strict=True)], object)
     market_note = np.full(len(market_binding), "", object)
 
     forcing = np.where(moving, limits.broken_by(shelves.price), "")

@@ -60,10 +60,10 @@ class Holdout:
 
     def _requests(self) -> Iterator[Requests]:
         """Only what a planner knows beforehand: ids, times, prices and covariates."""
-        schema = self.panel.schema
+        schema, series = self.panel.schema, self.panel.series
         assert schema.calendar is not None
         for rows, held in self._chunks():
-            ids = {name: self.panel.series[name].take(from_numpy(rows.series[held])) for name in self._key_names}
+            ids = {name: series[name].take(from_numpy(rows.series[held])) for name in series.column_names}
             times = schema.calendar.times(rows.slot[held])
             yield Requests(
                 keys=pa.Table.from_arrays([*ids.values(), times], [*ids, schema.columns.time]),
@@ -74,10 +74,6 @@ class Holdout:
                 place=lambda _: "A held-out row",
                 log_regular_price=None if rows.log_regular_price is None else rows.log_regular_price[held],
             )
-
-    @property
-    def _key_names(self) -> list[str]:
-        return self.panel.series.column_names
 
     def _chunks(self) -> Iterator[tuple[Rows, Indices]]:
         facts, calendar, end = self.panel.facts, self.panel.schema.calendar, self.origin + self.horizon
@@ -112,9 +108,8 @@ class _RecodedRows:
     def take(self, series: Indices) -> Rows:
         rows = self.store.take(series)
         centre, scale = np.reshape([(spec.centre, spec.scale) for spec in self.read_as], (-1, 2)).T
-        return replace(
-            rows, covariates=encode_covariates(rows.covariates * scale + centre, self.read_as, self.coded_as)
-        )
+        covariates = encode_covariates(rows.covariates * scale + centre, self.read_as, self.coded_as)
+        return replace(rows, covariates=covariates)
 
     def close(self) -> None:
         """The store serves the other folds too."""

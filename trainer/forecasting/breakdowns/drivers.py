@@ -31,10 +31,8 @@ def drivers_table(forecaster: Forecaster, rows: Asked, keys: pa.Table, mean: Flo
     """A row for each of `keys` and each driver."""
     units = _units(forecaster, rows, mean)
     row, driver = np.divmod(np.arange(len(mean) * len(units)), len(units))
-    values = np.column_stack(list(units.values())).ravel()
-    return beside(
-        keys.take(from_numpy(row)), {"driver": take(from_texts(list(units)), driver), "units": from_numpy(values)}
-    )
+    names, values = take(from_texts(list(units)), driver), np.column_stack(list(units.values())).ravel()
+    return beside(keys.take(from_numpy(row)), {"driver": names, "units": from_numpy(values)})
 
 
 def _units(forecaster: Forecaster, rows: Asked, mean: Floats) -> dict[str, Floats]:

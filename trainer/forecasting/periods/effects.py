@@ -126,9 +126,8 @@ class Effects:
         change = outlook.responses.change(group, row_columns)
         mean, variance = (change * outlook.responses.slope[group]).sum(axis=1), outlook.responses.unexplained[group]
         in_row = self.volatility.of_moves(outlook.responses.moves(group, change))
-        variance += self.volatility.of_group(group) * (
-            (error + apart_error)[at] + outlook.whole.variances[0] * (in_row - 1)
-        )
+        of_period = (error + apart_error)[at] + outlook.whole.variances[0] * (in_row - 1)
+        variance += self.volatility.of_group(group) * of_period
         mean += (weights @ outlook.common_path)[at]
 
         weights, known = share * weights + (1 - share) * apart, outlook.common.slots

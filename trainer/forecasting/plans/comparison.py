@@ -34,9 +34,8 @@ class Comparison:
     @cached_property
     def means(self) -> Floats:
         """Plan x row: the `mean` that `predict` gives."""
-        return np.stack(
-            [np.concatenate([*shared_map(self.forecaster.mean, rows.batches())]) for rows in (self.plan, self.other)]
-        )
+        plans = self.plan, self.other
+        return np.stack([np.concatenate([*shared_map(self.forecaster.mean, rows.batches())]) for rows in plans])
 
     @cached_property
     def draws(self) -> JointDraws:

@@ -38,11 +38,8 @@ class MarketTotals:
         gain = demand[0] - demand[1]
         if not (measured := self.measured[rows]).any():
             return gain
-        rivalry, normals, rows = (
-            self.comparison.forecaster.fitted.rivalry,
-            self.comparison.draws.sampler.normals,
-            rows[measured],
-        )
+        rivalry, normals = self.comparison.forecaster.fitted.rivalry, self.comparison.draws.sampler.normals
+        rows = rows[measured]
         assert rivalry is not None and rivalry.response is not None and rivalry.response_root is not None
         assert rivalry.group is not None
         markets, at = np.unique(self._market[rows], return_inverse=True)

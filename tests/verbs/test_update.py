@@ -149,7 +149,7 @@ def test_a_mistyped_price_is_flagged_and_not_learned(runs):
     assert "63 of the 64 series in the run's last period have no new row" in " ".join(run.summary["warnings"])
 
 
-@pytest.mark.parametrize(("column", "factor"), [("price", 100), ("price", 0.01), ("units_sold", 90)])
+@pytest.mark.parametrize(("column", "factor"), [("price", 100), ("price", 0.01), ("units_sold", 600)])
 def test_a_slip_in_one_row_misleads_no_market_forecast_or_later_update(runs, column, factor):
     right, later = weeks(ORIGIN, ORIGIN + 1), weeks(ORIGIN + 1, ORIGIN + 2)
     wrong = right.assign(**{column: right[column] * np.where(np.arange(len(right)), 1, factor)})

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from trainer.array_types import Indices, Mask
 from trainer.data.schema import Schema
 
-ROWS_AT_ONCE = 1 << 20
+ROWS_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,9 @@ class Rows:
 
     def of(self, rows: Mask | Indices) -> Self:
         """A copy of some rows."""
-        fields = vars(self).items()
-        return replace(self, **{name: values[rows] for name, values in fields if values is not None and len(values)})
+        at = np.flatnonzero(rows) if rows.dtype == bool else rows  # a mask is slow on arrays with columns
+        fields = {name: values for name, values in vars(self).items() if values is not None and len(values)}
+        return replace(self, **{name: values.take(at, axis=0) for name, values in fields.items()})
 
 
 class RowStore(Protocol):

@@ -38,6 +38,7 @@ class Survey:
     contested: list[str] = field(default_factory=list)  # covariates, such as a display, that may draw on rivals
     closing: dict[str, list[int]] = field(default_factory=dict)  # the codes of covariates at which nothing sells
     constant: dict[str, float] = field(default_factory=dict)  # the one encoded value of those that never vary
+    profiled: bool = True  # false if the table's only seasons are times off sale, which need no term
 
 
 @dataclass(frozen=True)

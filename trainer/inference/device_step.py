@@ -11,9 +11,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
+from trainer.fusion import barrier
 from trainer.inference.arrays import LEADING, Broadcast, Dimensions, Local, Marginals, Scatter, Statistics, Tile
 from trainer.inference.batching.placement import AXIS, BY_STEP_AND_TILE, BY_TILE, EVERYWHERE, on_cpu
-from trainer.inference.linalg import barrier
 from trainer.inference.series.joining import join
 from trainer.inference.series.visit import visit
 from trainer.models.dynamics import Dynamics
@@ -27,9 +27,9 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # the library's sums are slower
 }
-# This keeps the barriers of `linalg.barrier`. With fewer cells a device, XLA may compile all of a visit's rounds as one
-# kernel, which cannot hold a barrier.
-KEEP_BARRIERS, CELLS_FOR_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}, 4_096
+# The first pass would split each long sum into several kernels. The second would remove those of `fusion.barrier`,
+# as it must with few cells a device: XLA may then compile all of a visit's rounds as one kernel, which cannot hold one.
+SKIPPED_PASSES, CELLS_FOR_BARRIERS = ("tree_reduction_rewriter", "cse_barrier_expander"), 4_096
 # An accelerator launches kernels for every iteration of a scan, and can fuse the cells that share one. More would
 # lengthen compiling in proportion.
 ACCELERATOR_UNROLL = 8
@@ -58,7 +58,8 @@ def make_step(likelihood: Likelihood, dynamics: Dynamics, mesh: Mesh, barriers: 
     specs: dict[str, Any] = {"in_specs": (*changed, EVERYWHERE, EVERYWHERE), "out_specs": changed}
     unroll = 1 if on_cpu(mesh) else ACCELERATOR_UNROLL
     sharded = jax.shard_map(partial(_step, likelihood, dynamics, unroll), mesh=mesh, check_vma=False, **specs)
-    options = cpu_options() | (KEEP_BARRIERS if barriers else {}) if on_cpu(mesh) else None
+    skipped = {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES[: 1 + barriers])}
+    options = cpu_options() | skipped if on_cpu(mesh) else None
     return jax.jit(sharded, donate_argnums=(0, 1), compiler_options=options)
 
 

@@ -3,32 +3,16 @@
 Library calls cost more than they save on matrices of a few columns, so those are written out for the compiler to fuse.
 """
 
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from trainer.fusion import barrier, transpose
+
 FEW = 6  # columns up to which a product of small matrices is written out
 MANY = 48  # and up to which a product with every cell is
 PANEL = 16  # rows that are eliminated together
-Arrays = TypeVar("Arrays")
-
-
-def barrier(arrays: Arrays) -> Arrays:
-    """The same values, computed once and in memory of their own.
-
-    XLA would repeat their work in each fusion that reads them, and write them over an input of the same shape. On a CPU
-    that overlap sends the loop down its scalar path, which is five times slower.
-    """
-    return jax.tree.map(lambda array: lax.optimization_barrier(array[None])[0], arrays)
-
-
-def transpose(array: Array) -> Array:
-    """The transpose, made once. Left to itself, XLA has every reader stride through the original."""
-    return lax.optimization_barrier(array.T.ravel()).reshape(array.shape[::-1])
 
 
 def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Float[Array, "... i j"]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, islice
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from trainer.inference.device_step import CELLS_FOR_BARRIERS, make_join, make_re
 from trainer.inference.problem import Problem
 from trainer.inference.shared.step import Shared, broadcast, initial_shared, retreat, series_distance, shared_step
 
+CELLS_AT_ONCE = 1 << 18  # of posteriors that the host gets together; for a CPU's block, the calls would cost most
 MAX_FAILURES = 5  # epochs in a row whose statistics are not finite
 PATIENCE = 50  # epochs that the fit waits for series that oscillate; see `visit`
 SAMPLE_TOLERANCE, SAMPLE_PASSES = 0.05, 25  # a sample ends at either: its own chance error is a whole sd
@@ -89,14 +91,18 @@ class Engine:
                 yield state
 
     def marginals(self, state: TrainState) -> Iterator[tuple[Indices, Marginals]]:
-        """This process's series and their posteriors, block by block, from one more visit. The state is left intact."""
+        """This process's series and their posteriors, in parts, from one more visit. The state is left intact."""
         local = place(own_part(state.local, BY_STEP_AND_TILE), self.mesh, BY_STEP_AND_TILE)
         scratch = state.replace(local=local, statistics=self._no_statistics())
-        for (bucket, row), marginals, _ in self._visit(scratch, self.addresses, last=True):
-            series = self.buckets[bucket].series[row]
-            real = series != EMPTY
-            own = jax.tree.map(lambda rows, real=real: rows[real], own_part(marginals, BY_TILE))
-            yield series[real], crop_marginals(own, self.problem.dimensions, self.room) if self.room else own
+        for bucket, visits in groupby(self._visit(scratch, self.addresses, last=True), lambda visit: visit[0][0]):
+            of = self.buckets[bucket]
+            count = max(1, CELLS_AT_ONCE // (of.series[0].size * max(of.cells, self.problem.dimensions.columns**2)))
+            while blocks := [(row, marginals) for (_, row), marginals, _ in islice(visits, count)]:
+                series = np.concatenate([of.series[row] for row, _ in blocks])
+                real = series != EMPTY
+                parts = [own_part(marginals, BY_TILE) for _, marginals in blocks]
+                own = jax.tree.map(lambda *rows, real=real: np.concatenate(rows)[real], *parts)
+                yield series[real], crop_marginals(own, self.problem.dimensions, self.room) if self.room else own
 
     def programs(self, warm: bool) -> Iterator[tuple[Any, tuple[Any, ...]]]:
         """The jitted functions that a fit in one process will call, each with the shapes of its arguments."""
@@ -131,11 +137,11 @@ class Engine:
         shared = self._broadcast(state.shared, late=state.progress.epoch >= PATIENCE, last=last)
         local, statistics = list(state.local), state.statistics
         joining = not (state.shared.starting or state.progress.epoch or state.progress.passes)
-        join = self.keep(make_join(self.problem.dimensions.likelihood, self.mesh))
+        joins = [self.keep(make_join(self.problem.dimensions.likelihood, self.mesh)) for _ in self.buckets]
         in_flight: list[Any] = []
         for (bucket, row), block in zip(addresses, self.blocks(addresses), strict=True):
             if joining:
-                local[bucket] = join(local[bucket], block, np.int32(row), shared)
+                local[bucket] = joins[bucket](local[bucket], block, np.int32(row), shared)
             local[bucket], statistics, marginals = steps[bucket](
                 local[bucket], statistics, block, np.int32(row), shared
             )

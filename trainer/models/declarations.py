@@ -150,7 +150,7 @@ def _sales_model(config: ModelConfig, schema: Schema) -> Model:
         )
     if schema.survey and schema.survey.jumps:
         terms += [term for term in price.jumps(terms[1].spreads) if term.name in schema.survey.jumps]
-    terms += [season(depth)] if config.seasons else []
+    terms += [season(depth)] if config.seasons and (schema.survey is None or schema.survey.profiled) else []
     states = [dynamics.shocks()] if config.shocks else []
     if config.level and config.level_every is not None:
         terms.append(random_walk(schema.calendar, config.level_every, depth))

@@ -26,6 +26,7 @@ SHOCK_STEP = 0.07
 # The largest long-run variances. A series that is wilder has its falls towards zero to thank, and a Gaussian would
 # mirror them in rises that decide the mean. Its noise takes the rest, which has no such tail.
 LEVEL_MOST_VARIANCE, SHOCK_MOST_VARIANCE = 4.0, 1.0
+MOST_CONCENTRATION = 1e5  # the typical one: it leaves noise of 0.3%, about as much as the least shocks
 DISPERSION = 0  # its place among the scales, even under a likelihood that has none
 
 
@@ -62,6 +63,7 @@ class Scale:
     bounds: tuple[float, float]  # beyond these float32 fails, or the scale loses its meaning
     is_log_sd: bool = False
     least_typical: float = -math.inf  # below it the scale changes no interval, and takes many epochs to settle
+    most_typical: float = math.inf  # likewise
 
 
 # Spikes are rare, or they would be the series' ordinary noise; and they are no smaller than its ordinary sales.
@@ -92,7 +94,10 @@ class Dynamics:
 
     def scales(self, likelihood: Likelihood) -> tuple[Scale, ...]:
         name = likelihood.dispersion_name
-        dispersion = Scale(name, f"spread[series, log {name}]", *likelihood.dispersion_prior, (-10.0, 16.0))
+        most = math.inf if likelihood.dispersion_widens else math.log(MOST_CONCENTRATION)
+        dispersion = Scale(
+            name, f"spread[series, log {name}]", *likelihood.dispersion_prior, (-10.0, 16.0), most_typical=most
+        )
         steps = (
             Scale(
                 f"spread[series, {state.name}]",

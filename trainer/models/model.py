@@ -153,12 +153,12 @@ class Model:
         ]
         found = [(at, self.row_column(cut)) for name, cut in pairs if (at := self.row_column(name)) is not None]
         columns = np.array([at for at, _ in found])
-        values = row_columns[:, columns].astype(np.float64)
+        values = row_columns.T[columns]
         if len(cuts := [cut for _, cut in found if cut is not None]) == len(found):
-            values -= row_columns[:, cuts]
+            values -= row_columns.T[cuts]
         if (drift := self.row_column(DRIFT)) is not None:  # its second column is the regular price of a past period
-            return np.append(columns, drift + 1), np.column_stack([values, row_columns[:, drift + 1]])
-        return columns, values
+            return np.append(columns, drift + 1), np.vstack([values, row_columns[:, drift + 1]]).T
+        return columns, values.T
 
     def slot_columns(self, slots: Indices) -> Floats:
         return _side_by_side([term.by_slot(slots) for term in self.terms if term.by_slot], len(slots))
@@ -190,4 +190,5 @@ def design_matrix(row_columns: Any, slot_columns: Any, xp: ModuleType = np, axis
 
 
 def _side_by_side(parts: list[Floats], rows: int) -> Floats:
-    return np.concatenate([np.empty((rows, 0), np.float32), *parts], axis=1, dtype=np.float32)
+    """Each column lies in one piece, since they are mostly read one by one."""
+    return np.concatenate([np.empty((0, rows), np.float32), *(part.T for part in parts)], dtype=np.float32).T

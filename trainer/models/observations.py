@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.calendar import Calendar
 from trainer.data.hierarchy import Tree, build_tree
+from trainer.data.ingest.record_buffer import run_starts
 from trainer.data.panel import Panel, Rows
 from trainer.models.absence import FACTS, Absence, Sales, count_gaps, exposure_of, find_absence, surprise_of
 from trainer.models.closing_flags import closed_rows
@@ -82,6 +83,10 @@ class Observations:
     @cached_property
     def row_width(self) -> int:
         return sum(len(term.columns) for term in self.model.terms if term.by_row)
+
+    def counts(self, series: Indices) -> Indices:
+        """How many rows were read of each of these series."""
+        return self.panel.facts.n_obs[np.searchsorted(self.panel.facts.index, series)]
 
     def of(self, series: Indices) -> ModelRows:
         """The rows that are fitted, of series that this process owns."""
@@ -216,23 +221,27 @@ class Observations:
         For each group and slot, the rows with a sale and the surprise of the zeros. And the two whose ratio is the
         change of log price over the calendar, along a line that all series share.
         """
-        facts, closures = self.panel.facts, np.zeros((2, (self.tree.group.max() + 1) * self.slots), np.float32)
-        drift = np.zeros(2)
-        for series in self.own_chunks():
-            rows = self.panel.rows.take(series)
-            counts = facts.n_obs[np.searchsorted(facts.index, series)]
-            values = (np.sign(rows.units), self.surprises(rows))
-            add_by_slot(closures, self.tree.group[rows.series], rows.slot, self.slots, values)
+        closures, drift = np.zeros((2, (self.tree.group.max() + 1) * self.slots), np.float32), np.zeros(2)
+
+        def of_chunk(series: Indices) -> tuple[Rows, Floats, Floats]:
+            rows, counts = self.panel.rows.take(series), self.counts(series)
             time = rows.slot / max(self.slots - 1, 1)
             time -= np.repeat(np.add.reduceat(time, np.cumsum(counts) - counts) / counts, counts)
-            drift += np.array([0 if rows.log_price is None else time @ rows.log_price, time @ time])
+            moved = 0 if rows.log_price is None else time @ rows.log_price
+            return rows, self.surprises(rows), np.array([moved, time @ time])
+
+        for rows, surprise, sums in in_order(of_chunk, self.own_chunks()):
+            add_by_slot(closures, self.tree.group[rows.series], rows.slot, self.slots, (np.sign(rows.units), surprise))
+            drift += sums
         return closures.reshape(2, -1, self.slots), drift
 
     def surprises(self, rows: Rows) -> Floats:
         """Of each row that is a zero, at its series' mean rate; 0 in the others."""
-        facts, zero, surprise = self.panel.facts, rows.units == 0, np.zeros(len(rows.units))
-        own = np.searchsorted(facts.index, rows.series[zero])
-        surprise[zero] = surprise_of(facts.total_units[own] / facts.n_obs[own] / self.item * exposure_of(rows)[zero])
+        facts, starts = self.panel.facts, run_starts(rows.series)
+        own = np.searchsorted(facts.index, rows.series[starts])
+        rate = np.repeat(facts.total_units[own] / facts.n_obs[own] / self.item, np.diff(starts, append=len(rows.slot)))
+        zero, surprise = np.flatnonzero(rows.units == 0), np.zeros(len(rows.units))
+        surprise[zero] = surprise_of(rate[zero] * exposure_of(rows)[zero])
         return surprise
 
     def rival_prices(self, chunks: Iterable[Indices], units: Floats | None = None) -> RivalPrices:

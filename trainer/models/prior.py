@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -113,7 +114,7 @@ class Prior:
     def dispersion_mean(self) -> int | None:
         return None if self.scale_means[DISPERSION] == FIXED else int(self.scale_means[DISPERSION])
 
-    @property
+    @cached_property
     def is_log_spread(self) -> Mask:
         others = [at for at, scale in zip(self.scale_means, self.scales, strict=True) if not scale.is_log_sd]
         return np.array(
@@ -169,7 +170,9 @@ def build_prior(model: Model) -> Prior:
                 (LOG_SPREAD_SD, MAX_DISPERSION_SPREAD) if at == DISPERSION else (FIRM_SPREAD_SD, MAX_STATE_SPREAD)
             )
             scale_places[:, at] = (
-                add(scale.name, scale.mean, scale.sd, max(scale.bounds[0], scale.least_typical), scale.bounds[1]),
+                add(
+                    scale.name, scale.mean, scale.sd, *np.clip([scale.least_typical, scale.most_typical], *scale.bounds)
+                ),
                 add(
                     scale.spread_name,
                     LOG_SCALE_SPREAD,

@@ -16,7 +16,7 @@ from trainer.runtime.machines.cluster import Cluster
 def with_calendar_facts(observations: Observations, cluster: Cluster) -> Observations:
     """Every process takes part, and gets the same."""
     observations = _with_fixed_covariates(observations, cluster)
-    model, drift = observations.model, 0.0
+    model, schema, drift = observations.model, observations.panel.schema, 0.0
     if model.dynamics:
         closure_totals, (moved, time) = map(cluster.total, observations.shared_totals())
         drift = round(float(moved / max(time, 1.0)), 4)  # the same however the sums were split
@@ -25,9 +25,12 @@ def with_calendar_facts(observations: Observations, cluster: Cluster) -> Observa
     wanted = bool(model.dynamics) if model.config.seasons is None else model.config.seasons
     seasons = find_seasons(observations, cluster.gather, cluster.total) if wanted else None
     config = replace(model.config, seasons=bool(model.config.seasons or seasons))
-    model = replace(build_model(config, observations.panel.schema), notes=model.notes)
+    if model.config.seasons is None and seasons and not seasons.has_profiles and schema.survey:
+        schema = replace(schema, survey=replace(schema.survey, profiled=False))
+    model = replace(build_model(config, schema), notes=model.notes)
     terms = tuple(beside_inflation(term, drift) for term in model.terms)
-    return replace(observations, model=replace(model, terms=terms), seasons=seasons)
+    panel = replace(observations.panel, schema=schema)
+    return replace(observations, model=replace(model, terms=terms), panel=panel, seasons=seasons)
 
 
 def _with_fixed_covariates(observations: Observations, cluster: Cluster) -> Observations:

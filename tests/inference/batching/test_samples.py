@@ -54,6 +54,7 @@ def test_a_sample_saves_epochs_and_leaves_the_answer(tmp_path, monkeypatch, mode
     table, settings = sales(products=480), {"model": model, "inference": InferenceConfig(batch_size=BATCH)}
     whole = fitted(table, tmp_path / "whole", **settings)
     monkeypatch.setattr(samples, "FEWEST_SERIES", 40)
+    monkeypatch.setattr(samples, "FEWEST_CELLS", 0)
     assert gap(whole, fitted(table, tmp_path / "sampled", **settings)) < 0.05
     before, after = (open_run(tmp_path / name).summary for name in ("whole", "sampled"))
     assert after["steps"] / after["epochs"] > before["steps"] / before["epochs"]
@@ -81,6 +82,7 @@ def test_a_series_that_grew_a_thousandfold_joins_at_its_own_elasticity(tmp_path)
 
 def test_a_fit_that_stops_within_its_sample_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr(samples, "FEWEST_SERIES", 40)
+    monkeypatch.setattr(samples, "FEWEST_CELLS", 0)
     with engine_for(sales(products=480), model=PLAIN, batch_size=BATCH) as (engine, _):
         checkpoints = Checkpoints(tmp_path, 1, engine, start(ClusterConfig(cpu_devices=4)))
         for state in engine.train(engine.start(), 0.01, 2):

@@ -65,7 +65,9 @@ class Packer:
             return padded.reshape(*series.shape, -1)
 
         row_columns = np.zeros((series.size, rows.columns.shape[1], cells), np.float32)
-        row_columns[line, :, cell] = rows.columns
+        first_column = line * row_columns[0].size + cell
+        for at, column in enumerate(rows.columns.T):
+            row_columns.reshape(-1)[at * cells :][first_column] = column
         repeats = None
         if bucket.start is None:
             slots = spread(rows.slot, np.int32)[..., 0, :]

@@ -12,7 +12,8 @@ Address = tuple[int, int]  # a block's bucket, and its row there
 SHARES = (0.001, 0.01, 0.1, 1.0)
 WHOLE = len(SHARES) - 1  # the place of all series
 LARGEST_SHARE = 0.2  # of the blocks: passes over more cost what they save
-FEWEST_SERIES = 1_000  # fewer say too little of the spreads
+FEWEST_SERIES = 64  # fewer say too little of the spreads
+FEWEST_CELLS = 100_000  # with fewer, the epochs that are saved take less time than compiling `join`
 TILES_A_GROUP = 1  # a sample that misses most groups leaves their means and effects to be found afresh
 
 
@@ -26,6 +27,7 @@ def next_sample(buckets: Sequence[Bucket], first: int, series: int, groups: int,
         addresses = addresses_of(buckets, share)
         tiles = processes * sum(buckets[bucket].group.shape[1] for bucket, _ in addresses)
         small = len(addresses) <= LARGEST_SHARE * len(addresses_of(buckets))
-        if small and share * series >= FEWEST_SERIES and tiles >= TILES_A_GROUP * groups:
+        cells = processes * sum(buckets[bucket].series[0].size * buckets[bucket].cells for bucket, _ in addresses)
+        if small and share * series >= FEWEST_SERIES and cells >= FEWEST_CELLS and tiles >= TILES_A_GROUP * groups:
             return at
     return WHOLE

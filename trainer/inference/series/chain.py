@@ -19,8 +19,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from trainer.fusion import barrier
 from trainer.inference.linalg import PANEL, gram
 from trainer.models.dynamics import State
+
+RUN = 8  # cells whose products are summed before the total is read and written
 
 
 class Chain(NamedTuple):
@@ -120,16 +123,16 @@ def products(
     chain: Chain, given: Gains, innovation: Float[Array, "cell column series"]
 ) -> Float[Array, "series column column"]:
     """X' W~ X, from the innovations of X."""
-    gain, (_, columns, series) = given.weight * given.shrink, innovation.shape
-    if columns > PANEL:  # a library call needs transposes, which pay only for many columns
-        scaled = (innovation * jnp.sqrt(gain)[:, None]).T
-        return gram(scaled, scaled)
+    scaled = innovation * barrier(jnp.sqrt(given.weight * given.shrink))[:, None]
+    cells, columns, series = scaled.shape
+    if columns > 2 * PANEL or chain.unroll > 1:  # a library call needs transposes, which cost a CPU more than a scan
+        return gram(scaled.T, scaled.T)
 
-    def step(total: Array, cell: Any) -> Any:
-        innovation, gain = cell
-        return total + (gain * innovation)[:, None] * innovation, None
+    def step(total: Array, run: Array) -> Any:
+        return total + _sum([cell[:, None] * cell for cell in run]), None
 
-    return chain.scan(step, jnp.zeros((columns, columns, series), innovation.dtype), (innovation, gain))[0].T
+    runs = jnp.pad(scaled, ((0, -cells % RUN), (0, 0), (0, 0))).reshape(-1, RUN, columns, series)
+    return lax.scan(step, jnp.zeros((columns, columns, series), scaled.dtype), runs)[0].T
 
 
 def residuals(

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from trainer.fusion import Arrays, barrier, transpose
 from trainer.inference.arrays import Broadcast, Local, States, Tile
-from trainer.inference.linalg import Arrays, apply, barrier, column_dots, combine, gram, matmul, mix_columns, transpose
+from trainer.inference.linalg import apply, column_dots, combine, gram, matmul, mix_columns
 from trainer.inference.series import chain, guide
 from trainer.inference.series.expectation import least_squares
 from trainer.inference.series.scales import whittle_information
@@ -241,7 +242,9 @@ def _step_scores(prior: chain.Chain, solved: Solution, unspent: Float[Array, " s
     found = []
     for at, r in enumerate(by_state):
         expected = (solved.of_states.precision[at] - column_dots(r[:, :-1], r[:, :-1])) * unspent
-        found.append(prior.variance[at] * (prior.renewal[at][:, None] * (r[:, -1] ** 2 - expected)).sum(axis=0))
+        found.append(
+            prior.variance[at] * jnp.dot(prior.renewal[at], barrier(r[:, -1] ** 2 - expected), precision="highest")
+        )
     return found
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from trainer.fusion import barrier
 from trainer.inference.arrays import Broadcast, Effects, States, Tile
-from trainer.inference.linalg import apply, barrier, column_dots, combine, diagonal, gram, inverse_root, matmul
+from trainer.inference.linalg import apply, column_dots, combine, diagonal, gram, inverse_root, matmul
 from trainer.models.model import design_matrix
 
 JITTER = 5e-7  # relative to H's diagonal: a few float32 roundings, which collinear columns would otherwise amplify

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from trainer.fusion import barrier
 from trainer.inference.arrays import Broadcast
-from trainer.inference.linalg import apply, barrier, diagonal, gram, inverse_root, matmul
+from trainer.inference.linalg import apply, diagonal, gram, inverse_root, matmul
 from trainer.models.dynamics import Dynamics, State
 
 MAX_STEP = 1.5  # beyond this a quadratic says little about a log variance

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from trainer.fusion import barrier
 from trainer.inference.arrays import Tile
-from trainer.inference.linalg import barrier
 from trainer.inference.series.expectation import expect
 from trainer.models.dynamics import DISPERSION
 from trainer.models.likelihoods.base import Likelihood
@@ -118,7 +118,7 @@ def fit_sites(
         weight=seen * bend / whole.kept,
         value=cavity.mean + seen * whole.slope / bend,
         ordinary=Ordinary(near.mean, expected.score, expected.curvature),
-        log_scale=total(whole.log_evidence + 0.5 * (whole.slope**2 / bend - jnp.log(whole.kept))),
+        log_scale=total(barrier(whole.log_evidence + 0.5 * (whole.slope**2 / bend - jnp.log(whole.kept)))),
         scores=jnp.stack([total(score) for score in scores], axis=1),
         information=jnp.stack(information, axis=1),
     )

@@ -4,6 +4,7 @@ Its arrays are small and badly conditioned, so every host solves them alike in f
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import jax
@@ -21,7 +22,7 @@ from trainer.inference.series.visit import MIN_SD, OSCILLATING_DAMPING, OSCILLAT
 from trainer.inference.shared import effects as effect_algebra
 from trainer.inference.shared.crossed import solve_crossed
 from trainer.inference.shared.extrapolation import Trail
-from trainer.inference.shared.hyperparameters import hyper_step, positive_part
+from trainer.inference.shared.hyperparameters import hyper_step, positive_part, settle_levels
 from trainer.inference.shared.tree import Level, Nodes, solve_tree
 
 HYPER_YARDSTICK = 0.5  # a hyperparameter's move counts against this, or its posterior sd if that is larger
@@ -132,7 +133,8 @@ def shared_step(problem: Problem, shared: Shared, statistics: Statistics, first:
     """The new shared state, and how far the natural gradient says it was from its optimum, in posterior sds."""
     totals: Any = jax.tree.map(lambda total: np.asarray(total, np.float64), statistics.replace(slots=None))
     totals = totals.replace(slots=statistics.slots)  # too large to widen all at once
-    optimum, effect_fit, levels = _solve(problem, shared, totals)
+    optimum, effect_fit, levels = _solve(problem, shared, totals, settle=not first)
+    shared = shared.replace(hyper=optimum.hyper)
     scatters = [*(level.scatter for level in levels[1:]), _anticipate(totals, shared, optimum, problem.group_sizes)]
     if problem.crossing is not None and (crossed := shared.crossed) is not None:
         found = solve_crossed(problem.crossing, problem.prior, shared.hyper.astype(float), crossed.mean, totals, levels)
@@ -230,7 +232,9 @@ def _distances(problem: Problem, shared: Shared) -> Floats:
     return np.array(found)
 
 
-def _solve(problem: Problem, shared: Shared, totals: Any) -> tuple[Shared, effect_algebra.PriorFit | None, list[Level]]:
+def _solve(
+    problem: Problem, shared: Shared, totals: Any, settle: bool
+) -> tuple[Shared, effect_algebra.PriorFit | None, list[Level]]:
     """The best q(u) for these statistics and the current hyperparameters, and what it says about the latter."""
     prior, hyper, old = problem.prior, shared.hyper.astype(np.float64), shared.effects
     precision, score = totals.precision, totals.score
@@ -238,13 +242,14 @@ def _solve(problem: Problem, shared: Shared, totals: Any) -> tuple[Shared, effec
         (spread, drift), (waves, wave_variance) = prior.effect.at(hyper), problem.trend
         effect_prior = effect_algebra.EffectPrior(spread**2, waves, spread**2 + drift**2 * wave_variance)
         size, alike = problem.dimensions, np.insert(problem.slot_columns, 0, 1.0, axis=1)
-        partial = size.dynamics.states and size.rank < size.slots  # without states, the sketch finds these by itself
-        given = effect_algebra.eliminate(totals.slots, old, effect_prior, alike if partial else None)
+        sketched = size.dynamics.states and size.rank < size.slots  # without states, the sketch finds these by itself
+        given = effect_algebra.eliminate(totals.slots, old, effect_prior, alike if sketched else None)
         precision, score = precision + given.precision, score + given.score
     precision = positive_part(precision)
     shift = score + np.einsum("gij,gj->gi", precision, shared.mean)
 
-    levels = solve_tree(prior, hyper, nodes_of(problem, shared), precision, shift)
+    solve = partial(solve_tree, prior, tree=nodes_of(problem, shared), precision=precision, shift=shift)
+    hyper, levels = settle_levels(prior, hyper, solve) if settle else (hyper, solve(hyper))
     step, factor = levels[-1].mean - shared.mean, factorise(levels[-1].covariance, problem.dimensions.pooled)
     effects, effect_fit, divergence = None, None, sum(level.divergence for level in levels)
     if old is not None:
@@ -257,6 +262,7 @@ def _solve(problem: Problem, shared: Shared, totals: Any) -> tuple[Shared, effec
         step=step,
         factor=factor,
         effects=effects,
+        hyper=hyper.astype(np.float32),
         group_precision=precision,
         group_shift=shift,
         divergence=np.array(divergence),

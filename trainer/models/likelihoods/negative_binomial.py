@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, nn
 
 from trainer.array_types import Floats
+from trainer.fusion import barrier
 from trainer.models.likelihoods.base import Expansion
 from trainer.models.likelihoods.log_link import GammaPoisson, draw_counts
 from trainer.models.likelihoods.saddle_point import deviance, log_or_zero, log_poisson_peak, stirling_error
@@ -37,7 +38,7 @@ def saddle_point(units: Array, eta: Array, log_size: Array, residual: Array, log
     size_error, size_slope = stirling_error(size, log_size)
     total_error, total_slope = stirling_error(total, log_total)
     log_lift = jnp.where(sold, log_total - log_size, 0.0)
-    peak = jnp.where(sold, log_poisson_peak(units) + total_error - size_error - 0.5 * log_lift, 0.0)
+    peak = barrier(jnp.where(sold, log_poisson_peak(units) + total_error - size_error - 0.5 * log_lift, 0.0))
     peak_slope = jnp.where(sold, (0.5 * units + size * total_slope) / total - size_slope, 0.0)
 
     log_growth = log_lift - log_inflation

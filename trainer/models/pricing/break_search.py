@@ -7,8 +7,10 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask
 from trainer.data.calendar import Calendar
+from trainer.data.ingest.record_buffer import run_starts
 from trainer.data.panel import Panel, Rows
 from trainer.models.pricing.breaks import EVERY, Breaks, Kind, restated
+from trainer.parallel import in_order
 
 Gather = Callable[[Any], list[Any]]  # lists every process's value
 
@@ -24,11 +26,10 @@ def find_breaks(panel: Panel, gather: Gather) -> Breaks:
     rescalings = find_rescalings(panel, gather)
     panel, calendar = restated(panel, rescalings), panel.schema.calendar
     assert calendar is not None
-    steps, markdowns = [], []
-    for rows in panel.rows_of(_price_range(panel) > MARKDOWN):
-        steps.append(_steps(rows))
-        markdowns.append(_markdowns(rows, calendar))
-    lasting, marked = (Breaks.of_all(part for own in gather(each) for part in own) for each in (steps, markdowns))
+    chunks = panel.rows_of(_price_range(panel) > MARKDOWN)
+    found = gather(list(in_order(lambda rows: (_steps(rows), _markdowns(rows, calendar)), chunks)))
+    lasting = Breaks.of_all(steps for own in found for steps, _ in own)
+    marked = Breaks.of_all(markdowns for own in found for _, markdowns in own)
     # Where most final markdowns are clearances, the rest are too: to keep those that sold well would pick by outcome.
     usual = len(np.unique(marked.series[marked.kind == Kind.CLEARANCE])) > max(
         len(np.unique(marked.series)) / 2, FEWEST
@@ -40,7 +41,7 @@ def find_breaks(panel: Panel, gather: Gather) -> Breaks:
 
 
 def rescaling_warnings(breaks: Breaks, calendar: Calendar) -> list[str]:
-    own = breaks.of(breaks.kind == Kind.RESCALING)
+    own = breaks.of_kind(Kind.RESCALING)
     return [
         f"From {str(time).removesuffix(' 00:00:00')} on, most prices are {np.exp(size):.3g} times what they were, "
         "and sales did not answer. That is taken for a new currency or unit: earlier prices are restated in it, and "
@@ -104,18 +105,17 @@ def _markdowns(rows: Rows, calendar: Calendar) -> Breaks:
     They are a clearance if the series then stopped selling, or if its sales did not rise.
     """
     longest, gone = (round(days / (calendar.days or 7.0)) for days in (CLEARANCE_DAYS, GONE_DAYS))
-    member, (at, size) = np.cumsum(np.diff(rows.series, prepend=-1) != 0) - 1, _changes(rows, MARKDOWN / 2)
-    last_sale, last_rise = np.zeros((2, member[-1] + 1), np.int64)
-    np.maximum.at(last_sale, member, rows.slot * (rows.units > 0))
+    starts = run_starts(rows.series)
+    member = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows.series)))
+    at, size = _changes(rows, MARKDOWN / 2)
+    last_sale, last_rise = np.maximum.reduceat(rows.slot * (rows.units > 0), starts), np.zeros(len(starts), np.int64)
     np.maximum.at(last_rise, member[at], at * (size > 0))
     final = (size < -MARKDOWN) & (at > last_rise[member[at]]) & (rows.slot[at] > last_sale[member[at]] - longest)
     final &= np.bincount(member[at], final)[member[at]] > 1
-    earlier, lowest = np.full((2, len(last_sale)), np.inf)
-    begun = np.full(len(last_sale), len(member))
+    begun = np.append(starts[1:], len(member))
     np.minimum.at(begun, member[at[final]], at[final])
-    late = np.arange(len(member)) >= begun[member]
-    np.minimum.at(earlier, member[~late], _prices(rows)[~late])
-    np.minimum.at(lowest, member, _prices(rows))
+    earlier = np.minimum.reduceat(np.append(_prices(rows), np.inf), np.column_stack([starts, begun]).ravel())[::2]
+    lowest = np.minimum.reduceat(_prices(rows), starts)
     final &= (earlier - lowest > 2 * MARKDOWN)[member[at]]
     at, size = at[final], size[final]
 

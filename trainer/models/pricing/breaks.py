@@ -16,6 +16,7 @@ from typing import Self
 import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask
+from trainer.data.ingest.record_buffer import run_starts
 from trainer.data.panel import Panel, Rows, RowStore
 from trainer.models.terms.price import BREAK, STEP
 
@@ -50,23 +51,35 @@ class Breaks:
         whole = cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
         return whole.of(np.lexsort((whole.slot, whole.series)))
 
-    def of(self, wanted: Mask | Indices) -> Self:
+    def of(self, wanted: Mask | Indices | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[wanted] for field in fields(self)))
 
     def later(self, series: Indices, slot: Indices, *kinds: Kind) -> Floats:
         """The sum of the steps of these kinds that each row's series has still to take."""
-        if not len((own := self.of(np.isin(self.kind, kinds))).slot):
-            return np.zeros(len(slot), np.float32)
+        sums = np.zeros(len(slot), np.float32)
+        if not len((own := self.among(series).of_kind(*kinds)).slot):
+            return sums
         keys, total = (own.series << 32) + own.slot, np.append(0, np.cumsum(own.size))
-        sums, rows = np.zeros(len(slot), np.float32), np.isin(series, own.series)  # most series have no step
+        opens = run_starts(series)  # a series' rows mostly come together, and most series have no step
+        rows = np.flatnonzero(np.repeat(np.isin(series[opens], own.series), np.diff(opens, append=len(series))))
         start = series[rows].astype(np.int64) << 32
         first, end = (np.searchsorted(keys, start + at, "right") for at in (np.maximum(slot[rows], 0), (1 << 31) - 1))
         sums[rows] = total[end] - total[first]
         return sums
 
+    def among(self, series: Indices) -> Self:
+        """Those of the series from the lowest of these to the highest."""
+        span = np.searchsorted(self.series, [series.min(), series.max() + 1]) if len(series) else (0, 0)
+        return self.of(slice(*span))
+
+    def of_kind(self, *kinds: Kind) -> Self:
+        return self.of(np.isin(self.kind, kinds))
+
     def splice(self, series: Indices, slot: Indices) -> Floats:
         """What restates each row's log price at its series' last level."""
-        return self.later(series, slot, *JUMPS[BREAK]) + self.later(0 * series + EVERY, slot, Kind.RESCALING)
+        every = np.broadcast_to(EVERY, slot.shape)
+        rescaled = self.later(every, slot, Kind.RESCALING) if EVERY in self.series[:1] else np.float32(0)
+        return self.later(series, slot, *JUMPS[BREAK]) + rescaled
 
     @property
     def terms(self) -> list[str]:
@@ -75,7 +88,7 @@ class Breaks:
 
     def columns(self, series: Indices, slot: Indices) -> Floats:
         """Row x 2: the steps that are in the price and those that were spliced out, as they stand to today's level."""
-        return -np.column_stack([self.later(series, slot, *kinds) for kinds in JUMPS.values()])
+        return -np.array([self.later(series, slot, *kinds) for kinds in JUMPS.values()]).T
 
 
 def restated(panel: Panel, breaks: Breaks) -> Panel:
@@ -103,7 +116,7 @@ class _Spliced:
     def take(self, series: Indices) -> Rows:
         rows = self.store.take(series)
         shift, prices = self.breaks.splice(rows.series, rows.slot), (rows.log_price, rows.log_regular_price)
-        price, regular = (None if each is None else (each + shift).astype(np.float32) for each in prices)
+        price, regular = (None if each is None else each + shift for each in prices)
         return replace(rows, log_price=price, log_regular_price=regular)
 
     def close(self) -> None:

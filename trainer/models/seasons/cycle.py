@@ -49,6 +49,8 @@ class Cycle:
 
     def cell(self, slot: Indices) -> Indices:
         """That of the first period is 0."""
+        if len(slot) > self.calendar.length and slot.min() >= 0 and slot.max() < self.calendar.length:
+            return self._cell_of_slot[slot]
         slot = np.append(0, slot).astype(np.int64)
         if self.yearly:
             counted, last = (at // self.periods_a_cell for at in (slot, self.calendar.length))
@@ -59,8 +61,8 @@ class Cycle:
             cell = (self.calendar.dates(slots).astype(np.int64) // max(self.calendar.step, HOUR))[at]
         return cell[1:] - cell[0]
 
-    def sums(self, member: Indices, slot: Indices, members: int, values: list[Floats]) -> Floats:
-        """Of rows in the calendar, as value x member x cell."""
+    def sums(self, member: Indices, slot: Indices, members: int, values: list[Floats | None]) -> Floats:
+        """Of rows in the calendar, as value x member x cell. None counts the rows."""
         at = member.astype(np.int64) * self.cells + self._cell_of_slot[slot]
         sums = [np.bincount(at, each, members * self.cells) for each in values]
         return np.array(sums, np.float32).reshape(len(values), members, self.cells)

@@ -120,12 +120,12 @@ def _less_phase_means(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
 
 def _moving_average(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:
     """Over one whole cycle, so that it holds none of the season: at a path's ends, over its first or last."""
+    total, count = (np.pad(np.cumsum(each, axis=1, dtype=np.float32), ((0, 0), (1, 0))) for each in (paths, seen))
     first, end = seen.argmax(axis=1)[:, None], cycle.cells - seen[:, ::-1].argmax(axis=1)[:, None]
     start = np.maximum(np.minimum(np.arange(cycle.cells) - cycle.length // 2, end - cycle.length), first)
-    sums = np.pad(np.cumsum([paths, seen], axis=2, dtype=np.float32), ((0, 0), (0, 0), (1, 0)))
-    path = np.arange(len(paths))[:, None]
-    total, count = sums[:, path, np.minimum(start + cycle.length, cycle.cells)] - sums[:, path, start]
-    return total / np.maximum(count, 1)
+    row = np.arange(len(paths))[:, None] * (cycle.cells + 1)
+    start, stop = row + start, row + np.minimum(start + cycle.length, cycle.cells)
+    return (total.take(stop) - total.take(start)) / np.maximum(count.take(stop) - count.take(start), 1)
 
 
 def _without_one_offs(cycle: Cycle, paths: Floats, seen: Mask) -> Floats:

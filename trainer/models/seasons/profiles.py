@@ -32,15 +32,21 @@ class Seasons:
     off_row: Indices  # for each series
     off_shares: Floats  # row x phase: the share of years in which the series was not on sale
 
+    @property
+    def has_profiles(self) -> bool:
+        return len(self.profiles) > 1
+
     def column(self, calendar: Calendar, series: Indices, slot: Indices) -> Floats:
         """Each row's seasonal profile."""
+        column = np.zeros(len(slot), np.float32)
+        if not self.has_profiles:
+            return column
         cycle, slot = self._in_fit(calendar, slot)
         cell = cycle.cell(slot)
         place = np.where((slot >= 0) & (slot < cycle.calendar.length), cell, cycle.cells + cell % cycle.length)
-        column = np.zeros(len(slot), np.float32)
-        for rows in self.profile_row[series].T:
-            if rows.any():
-                column += self.profiles[rows, place]
+        for of_series in self.profile_row.T:
+            if (rows := of_series[series]).any():
+                column += self.profiles.take(rows.astype(np.int64) * self.profiles.shape[1] + place)
         return column
 
     def off_share(self, calendar: Calendar, series: Indices, slot: Indices) -> Floats:
@@ -52,8 +58,10 @@ class Seasons:
 
     def may_be_off(self, calendar: Calendar, series: Indices, slot: Indices) -> Mask:
         """The rows in an off season of any year, or within a cell of one: a season may end in the middle of a week."""
-        reach = Cycle(calendar).periods_a_cell - 1
-        return np.any([self.off_share(calendar, series, slot + shift) > 0 for shift in {-reach, 0, reach}], axis=0)
+        reach, off = Cycle(calendar).periods_a_cell - 1, self.have_off_season(series)
+        shares = [self.off_share(calendar, series[off], slot[off] + shift) for shift in {-reach, 0, reach}]
+        off[off] = np.any(shares, axis=0)
+        return off
 
     def periods_in_season(self, calendar: Calendar, series: Indices, first: Indices, end: Indices) -> Floats:
         """For each series, among the calendar's slots from `first` to before `end`."""

@@ -62,12 +62,16 @@ def find_seasons(observations: Observations, gather: Gather, total: Total) -> Se
 
 def _off_seasons(observations: Observations, cycle: Cycle) -> Iterator[tuple[Indices, Floats]]:
     beyond = np.arange(cycle.cells) > cycle.cell(np.array([cycle.calendar.length - 1]))
-    for series in _chunks(observations, cycle):
+
+    def of_chunk(series: Indices) -> tuple[Indices, Floats]:
         rows = observations.panel.rows.take(series)
+        member = np.repeat(np.arange(len(series)), observations.counts(series))
         values = [rows.units / observations.item, exposure_of(rows) == 0]
-        units, sold_out = cycle.sums(np.searchsorted(series, rows.series), rows.slot, len(series), values)
+        units, sold_out = cycle.sums(member, rows.slot, len(series), values)
         found, shares = off_seasons(cycle, units, (beyond | (sold_out > 0)) & (units == 0))
-        yield series[found], shares
+        return series[found], shares
+
+    return in_order(of_chunk, _chunks(observations, cycle))
 
 
 @dataclass(frozen=True)
@@ -94,17 +98,19 @@ class _Paths:
 
     def _of(self, series: Indices) -> tuple[Floats, Mask, Floats]:
         observations, schema = self.observations, self.observations.panel.schema
-        rows = observations.present(observations.panel.rows.take(series), series)[0]
-        rows = rows.of(exposure > 0) if not (exposure := exposure_of(rows)).all() else rows
-        member = np.searchsorted(series, rows.series)
-        units = rows.units / (exposure_of(rows) * self.cycle.calendar.lengths(rows.slot))
+        rows, counts, _ = observations.present(observations.panel.rows.take(series), series)
+        member = np.repeat(np.arange(len(series)), counts)
+        if not (on_sale := exposure_of(rows) > 0).all():
+            rows, member = rows.of(on_sale), member[on_sale]
+        lengths = self.cycle.calendar.lengths(np.arange(self.cycle.calendar.length)).astype(np.float32)
+        units = rows.units / (exposure_of(rows) * lengths[rows.slot])
         response, typical = _working_response(member, units, len(series), observations.model.likelihood.scale_free)
         numbers = [at for at, spec in enumerate(schema.covariates) if spec.levels is None][:NETTED_COVARIATES]
         columns, prior = list(rows.covariates.T[numbers]), [0.0] * len(numbers)
         if rows.log_price is not None:
             columns.append(rows.log_price)
             prior.append(observations.model.config.elasticity_mean or 0.0)
-        values = [np.ones(len(units)), response, *columns]
+        values = [None, response, *columns]
         sums = self.cycle.sums(member, rows.slot, len(series), values)
         means, seen = sums[1:] / np.maximum(sums[0], 1), sums[0] > 0
         paths = irregular_and_seasonal(self.cycle, means[0], means[1:], np.array(prior), seen)
@@ -120,7 +126,8 @@ def _working_response(member: Indices, units: Floats, members: int, scale_free: 
     rows = np.bincount(member, None, members).clip(1)
     typical = np.bincount(member, units, members) / rows + 1e-9
     coarseness = np.bincount(member, units == 0, members) / rows + 0.01 if scale_free else 1 / typical
-    guess = typical[member] + (units - typical[member]) / (1 + 2 * coarseness)[member]
+    share = 1 / (1 + 2 * coarseness)
+    guess = (typical * (1 - share)).astype(np.float32)[member] + units * share.astype(np.float32)[member]
     return np.log(guess) + units / guess - 1, typical
 
 

@@ -49,8 +49,9 @@ def elasticity_drift(calendar: Calendar, spreads: tuple[Spread, ...]) -> Term:
     sizes = np.sqrt([6 * years / 5, years / 3 + YEARS_AHEAD])
 
     def columns(inputs: Inputs) -> Floats:
-        line = (inputs.slot / last - 0.5) * (0 if inputs.price_swing is None else inputs.price_swing)
-        return np.column_stack([line, _past_prices(inputs, calendar)]) * sizes
+        time = inputs.slot.astype(np.float32) / last - 0.5
+        line = time * (0 if inputs.price_swing is None else inputs.price_swing)
+        return (np.array([line, _past_prices(inputs, calendar)[:, 0]]) * sizes[:, None].astype(np.float32)).T
 
     names = (f"{DRIFT}=within", f"{DRIFT}=ahead")
     steps = _like(spreads, YEARLY_DRIFT, MOST_DRIFT)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from trainer.array_types import Floats, Indices, Records
+from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.hierarchy import build_tree
 from trainer.inference.result import SharedPosterior
 from trainer.models.observations import ModelRows, Observations
@@ -89,6 +89,19 @@ class MarketLayout:
         return (np.bincount(self.market, split[group]) == 0) & (self.observations.model.effect is not None)
 
 
+@dataclass(frozen=True)
+class _BySeries:
+    """Moves values between series and their rows. Rows are in single precision, and sums in double."""
+
+    counts: Indices
+
+    def sum(self, rows: Floats | Mask) -> Floats:
+        return np.add.reduceat(rows, np.cumsum(self.counts) - self.counts, dtype=np.float64)
+
+    def spread(self, values: Floats) -> Floats:
+        return np.repeat(values.astype(np.float32), self.counts, axis=-1)
+
+
 def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, held: Floats | None = None) -> MarketSums:
     """Over this process's series, whose `records` are in order. A chunk maps the file anew, so its pages are let go.
 
@@ -104,24 +117,24 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
         """Fills in these series, and returns their sums for the markets' slots."""
         at = np.searchsorted(index, series)
         own, rows = np.load(records, mmap_mode="r")[at], observations.of(series)
-        member, market = np.repeat(np.arange(len(series)), rows.counts), layout.market[series]
-        price, line, log_base, sold, base, expected = _fitted(observations, shared, own, rows, member)
-        exposure = np.ones(len(member)) if rows.offset is None else np.exp(rows.offset)
-        rate = np.maximum(np.bincount(member, sold), 0) / np.bincount(member, exposure)
+        each, market = _BySeries(rows.counts), layout.market[series]
+        price, line, log_base, sold, base, expected = _fitted(observations, shared, own, rows, each)
+        exposure = np.ones_like(sold) if rows.offset is None else np.exp(rows.offset)
+        rate = np.maximum(each.sum(sold), 0) / each.sum(exposure)
         if held is not None:
             rate[series < len(held)] = held[series[series < len(held)]]
-        usual = exposure * rate[member]
+        usual = exposure * each.spread(rate)
 
         relative, *others = _relative(layout, own, market)
         weight = expected / (1 + NOISE_FLOOR * expected)
-        pivot, scatter = _pivot(rows.counts, price, weight)
-        slope = np.minimum(relative, WEAKEST_RESPONSE)[member]
-        bend = slope * ((price - pivot[member]) ** 2 / 2 - scatter[member])
+        pivot, scatter = _pivot(each, price, weight)
+        slope, apart = each.spread(np.minimum(relative, WEAKEST_RESPONSE)), price - each.spread(pivot)
+        bend = slope * (apart**2 / 2 - each.spread(scatter))
         appeal, residual = base * _bounded_exp(slope * price), (sold - expected) / (1 + NOISE_FLOOR * expected)
-        cells, cell = _cells(market, member, rows.slot, shape[1])
-        slopes = np.stack([slope * (price - pivot[member]), bend])
+        cells, cell = _cells(market, rows, shape[1])
+        slopes = np.stack([slope * apart, bend])
         terms = {"sold": sold, "weight": usual, "base": base, "appeal": appeal, "bending": appeal * bend}
-        terms |= {"gap": base * (relative[member] * price - line), "columns": usual * rows.columns.T}
+        terms |= {"gap": base * (each.spread(relative) * price - line), "columns": usual * rows.columns.T}
         terms |= {"precision": weight, "residual": residual, "slope": weight * slopes}
         terms |= {"slope_by_residual": residual * slopes, "slope_squared": weight * slopes**2}
         sums: dict[str, Any] = {
@@ -129,14 +142,12 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
         }
 
         last_on_sale = rows.slot[np.cumsum(rows.counts) - 1]
-        age, window = last_on_sale[member] - rows.slot, recent_periods(calendar.days)
+        age, window = np.repeat(last_on_sale, rows.counts) - rows.slot, recent_periods(calendar.days)
         lately, just_now = age < ON_SALE_WINDOWS * window, age < window
-        at_usual_price = np.bincount(member, _bounded_exp(log_base + slope * price) * lately)
-        units = np.maximum(np.bincount(member, sold * lately), 0) / at_usual_price
-        recent = np.bincount(member, price * just_now) / np.bincount(member, just_now)
-        variance = np.bincount(member, price**2) / rows.counts - (np.bincount(member, price) / rows.counts) ** 2
-        by_series[-1, at] = rate
-        by_series[:-1, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, np.sqrt(np.abs(variance))
+        units = np.maximum(each.sum(sold * lately), 0) / each.sum(_bounded_exp(log_base + slope * price) * lately)
+        recent = each.sum(price * just_now) / each.sum(just_now)
+        variance = each.sum((price - each.spread(each.sum(price) / rows.counts)) ** 2) / rows.counts
+        by_series[:, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, np.sqrt(variance), rate
         return cells, sums
 
     widths = {"columns": (observations.row_width,), "slope": (2,), "slope_by_residual": (2,), "slope_squared": (2,)}
@@ -149,23 +160,24 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
 
 
 def _fitted(
-    observations: Observations, shared: SharedPosterior, records: Records, rows: ModelRows, member: Indices
+    observations: Observations, shared: SharedPosterior, records: Records, rows: ModelRows, each: _BySeries
 ) -> tuple[Floats, ...]:
     """Each row's centred regular price, what such prices and its other columns add to eta, and its demand.
 
     That is the demand found, its `base`, and the demand expected.
     """
-    model, slopes = observations.model, records["mean"][:, 1 : 1 + observations.row_width]
+    model, slopes = observations.model, each.spread(records["mean"][:, 1 : 1 + observations.row_width].T)
     columns, prices = model.lasting_prices(rows.columns)
-    line = moved = (prices * slopes[:, columns][member]).sum(axis=1)
-    log_base = np.einsum("rc,rc->r", rows.columns, slopes[member]) - moved + (0 if rows.offset is None else rows.offset)
+    line = moved = (prices.T * slopes[columns]).sum(axis=0)
+    log_base = (rows.columns.T * slopes).sum(axis=0) - moved + (0 if rows.offset is None else rows.offset)
     if shared.effects is not None:
-        moved = line + shared.effects.mean[observations.tree.group[records["index"]][member], rows.slot]
+        first = observations.tree.group[records["index"]].astype(np.int64) * observations.slots
+        moved = line + shared.effects.mean.take(np.repeat(first, rows.counts) + rows.slot)
     base, lift = _bounded_exp(log_base), _bounded_exp(moved)
-    sold = _demand(observations, rows, records, member, base * lift)
+    sold = _demand(observations, rows, records, each, base * lift)
     if model.given_sale and not model.likelihood.scale_free:
-        sold = sold - _for_missing_zeros(observations, records, member, base * lift)
-    base *= (np.maximum(np.bincount(member, sold), 0) / np.bincount(member, base * lift))[member]
+        sold = sold - _for_missing_zeros(observations, records, each, base * lift)
+    base *= each.spread(np.maximum(each.sum(sold), 0) / each.sum(base * lift))
     return prices[:, 0], line, log_base, sold, base, base * lift
 
 
@@ -173,12 +185,12 @@ def _bounded_exp(values: Floats) -> Floats:
     return np.exp(np.clip(values, -LOG_RANGE, LOG_RANGE))
 
 
-def _cells(market: Indices, member: Indices, slot: Indices, slots: int) -> tuple[Indices, Indices]:
+def _cells(market: Indices, rows: ModelRows, slots: int) -> tuple[Indices, Indices]:
     """Places in the grid of markets and slots, and which of them each row has."""
     markets, local = np.unique(market.astype(np.int64), return_inverse=True)
-    if len(markets) * slots <= len(slot):  # no need to sort the rows
-        return (markets[:, None] * slots + np.arange(slots)).ravel(), local[member] * slots + slot
-    return np.unique(markets[local][member] * slots + slot, return_inverse=True)
+    if len(markets) * slots <= len(rows.slot):  # no need to sort the rows
+        return (markets[:, None] * slots + np.arange(slots)).ravel(), np.repeat(local * slots, rows.counts) + rows.slot
+    return np.unique(np.repeat(markets[local] * slots, rows.counts) + rows.slot, return_inverse=True)
 
 
 def _relative(layout: MarketLayout, records: Records, market: Indices) -> list[Floats]:
@@ -201,46 +213,46 @@ def _relative(layout: MarketLayout, records: Records, market: Indices) -> list[F
     return found
 
 
-def _pivot(counts: Indices, price: Floats, weight: Floats) -> tuple[Floats, Floats]:
+def _pivot(each: _BySeries, price: Floats, weight: Floats) -> tuple[Floats, Floats]:
     """For each series, the point about which the square of price is uncorrelated with price, and half its mean."""
-    weight, starts = weight + 1e-30, np.cumsum(counts) - counts
-    total = np.add.reduceat(weight, starts)
+    weight = weight + 1e-20
+    total = each.sum(weight)
 
     def mean(values: Floats) -> Floats:
-        return np.add.reduceat(weight * values, starts) / total
+        return each.sum(weight * values) / total
 
     centre = mean(price)
-    apart = price - np.repeat(centre, counts)
+    apart = price - each.spread(centre)
     variance = mean(apart**2)
     shift = mean(apart**2 * apart) / (2 * variance + 1e-12)
     return centre + shift, (variance + shift**2) / 2
 
 
-def _demand(observations: Observations, rows: ModelRows, records: Records, member: Indices, shape: Floats) -> Floats:
+def _demand(observations: Observations, rows: ModelRows, records: Records, each: _BySeries, shape: Floats) -> Floats:
     """Units, or where stock ran out their expectation. Capped sales would pass for a market that ignores its prices.
 
     The score of a count is linear in it, so the slope of the log tail is the score of the mean beyond the cap.
     """
-    sold = rows.units.astype(np.float64)
+    sold = rows.units.copy()
     if rows.censored is None or not rows.censored.any():
         return sold
     import jax
 
     likelihood, capped = observations.model.likelihood, np.flatnonzero(rows.censored)
-    dispersion = records["dispersion_mean"][member[capped]]
+    dispersion = each.spread(records["dispersion_mean"])[capped]
     slope_of_tail = jax.jit(jax.grad(lambda eta, *rest: likelihood.log_tail(rest[0], eta, rest[1]).sum()))
     for _ in range(3):  # the series' level rests on the values filled in
-        level = np.bincount(member, sold) / np.bincount(member, shape)
-        eta = np.log(np.maximum(level[member] * shape, 1e-6))[capped]
+        level = each.spread(each.sum(sold) / each.sum(shape))
+        eta = np.log(np.maximum(level * shape, 1e-6), dtype=np.float64)[capped]
         score = np.asarray(slope_of_tail(eta.astype(np.float32), rows.units[capped], dispersion))
         filled = np.exp(eta) + score * likelihood.variance(eta, dispersion) / np.exp(eta)
         sold[capped] = np.fmax(filled, rows.units[capped])
     return sold
 
 
-def _for_missing_zeros(observations: Observations, records: Records, member: Indices, shape: Floats) -> Floats:
+def _for_missing_zeros(observations: Observations, records: Records, each: _BySeries, shape: Floats) -> Floats:
     """How much a count that cannot be 0 exceeds its mean. Left in, it would hide part of the response to price."""
-    eta = np.clip(records["mean"][member, 0] + np.log(shape), -LOG_RANGE, LOG_RANGE)
-    mean = np.exp(eta)
-    extra = np.maximum(observations.model.likelihood.variance(eta, records["dispersion_mean"][member]) / mean - 1, 1e-9)
+    eta = np.clip(each.spread(records["mean"][:, 0]) + np.log(shape, dtype=np.float64), -LOG_RANGE, LOG_RANGE)
+    mean, dispersion = np.exp(eta), each.spread(records["dispersion_mean"])
+    extra = np.maximum(observations.model.likelihood.variance(eta, dispersion) / mean - 1, 1e-9)
     return mean / np.expm1(np.minimum(mean * np.log1p(extra) / extra, 50))  # the odds of a negative binomial's zero

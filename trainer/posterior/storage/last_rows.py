@@ -31,7 +31,7 @@ def write_last_rows(folder: Path, part: int, observations: Observations) -> None
         return
 
     def of_series(series: Indices) -> Records:
-        rows, counts = panel.rows.take(series), panel.facts.n_obs[np.searchsorted(panel.facts.index, series)]
+        rows, counts = panel.rows.take(series), observations.counts(series)
         ends = np.cumsum(counts)
         window = np.maximum(ends[:, None] + np.arange(-count_kept(observations), 0), (ends - counts)[:, None])
         kept = {name: values[window] for name, values in vars(rows).items() if values is not None}

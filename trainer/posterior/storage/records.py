@@ -141,7 +141,7 @@ class Recorder:
 
     def _break_flags(self, records: Records, breaks: Breaks) -> dict[Flag, Mask]:
         """A step that stayed in the price is a break if the level plainly jumped with it."""
-        has = {kind: np.isin(records["index"], breaks.series[breaks.kind == kind]) for kind in Kind}
+        has = {kind: np.isin(records["index"], breaks.of_kind(kind).series) for kind in Kind}
         if (span := self.observations.model.span(STEP)) is not None:
             jump, variance = records["mean"][:, span.start], records["covariance"][:, span.start, span.start]
             has[Kind.BREAK] |= has[Kind.STEP] & (np.abs(jump) > np.maximum(PLAIN_JUMP * np.sqrt(variance), SMALL_JUMP))

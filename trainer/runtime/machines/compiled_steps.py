@@ -49,9 +49,15 @@ class KeptSteps:
         self._folder = Path(folder) if usable else None
 
     def __call__(self, step: Any) -> Callable[..., Any]:
-        if self._folder is None:
-            return step
-        return lambda *arguments: self._kept(self._folder, step, arguments)(*arguments)
+        """The step, for arguments that always have the shapes of the first."""
+        found = []
+
+        def kept(*arguments: Any) -> Any:
+            if not found:
+                found.append(self._kept(self._folder, step, arguments))
+            return found[0](*arguments)
+
+        return step if self._folder is None else kept
 
     @contextlib.contextmanager
     def compiling(self, programs: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[None]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
-from trainer.fusion import barrier
+from trainer.fusion import Arrays, barrier
 from trainer.inference.arrays import LEADING, Broadcast, Dimensions, Local, Marginals, Scatter, Statistics, Tile
 from trainer.inference.batching.placement import AXIS, BY_STEP_AND_TILE, BY_TILE, EVERYWHERE, on_cpu
 from trainer.inference.series.joining import join
@@ -52,24 +52,26 @@ def cpu_options() -> dict[str, Any]:
 
 
 @cache
-def make_step(likelihood: Likelihood, dynamics: Dynamics, mesh: Mesh, barriers: bool) -> Step:
+def make_step(likelihood: Likelihood, dynamics: Dynamics, mesh: Mesh, barriers: bool, turns: int = 1) -> Step:
     """Visit one block: update its rows of the local parameters, and add its messages to each device's statistics."""
     changed = (BY_STEP_AND_TILE, BY_TILE, BY_TILE)
     specs: dict[str, Any] = {"in_specs": (*changed, EVERYWHERE, EVERYWHERE), "out_specs": changed}
     unroll = 1 if on_cpu(mesh) else ACCELERATOR_UNROLL
-    sharded = jax.shard_map(partial(_step, likelihood, dynamics, unroll), mesh=mesh, check_vma=False, **specs)
+    sharded = jax.shard_map(partial(_step, likelihood, dynamics, unroll, turns), mesh=mesh, check_vma=False, **specs)
     skipped = {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES[: 1 + barriers])}
     options = cpu_options() | skipped if on_cpu(mesh) else None
     return jax.jit(sharded, donate_argnums=(0, 1), compiler_options=options)
 
 
 @cache
-def make_join(likelihood: Likelihood, mesh: Mesh) -> Callable[[Local, Tile, np.int32, Broadcast], Local]:
+def make_join(
+    likelihood: Likelihood, mesh: Mesh, turns: int = 1
+) -> Callable[[Local, Tile, np.int32, Broadcast], Local]:
     """Start a block's new series. It is a program of its own, which a small fit never compiles."""
 
     def joined(local: Local, block: Tile, row: Int[Array, ""], shared: Broadcast) -> Local:
         rows = jax.tree.map(lambda every: every[row], local)
-        rows = jax.vmap(partial(join, likelihood), in_axes=(0, 0, None))(block, rows, shared)
+        rows = _over_tiles(partial(join, likelihood, shared=shared), block, rows, turns)
         return local.replace(deviation=local.deviation.at[row].set(rows.deviation))
 
     takes = (BY_STEP_AND_TILE, BY_TILE, EVERYWHERE, EVERYWHERE)
@@ -109,10 +111,20 @@ def no_statistics(dimensions: Dimensions, devices: int) -> Statistics:
     )
 
 
+def _over_tiles(function: Callable[[Tile, Local], Arrays], block: Tile, rows: Local, turns: int) -> Arrays:
+    """The function of each tile, stacked."""
+    if turns == 1:
+        return jax.vmap(function)(block, rows)
+    parts = jax.tree.map(lambda tiles: tiles.reshape(turns, len(tiles) // turns, *tiles.shape[1:]), (block, rows))
+    found = jax.lax.map(lambda part: jax.vmap(function)(*barrier(part)), parts)
+    return jax.tree.map(lambda each: each.reshape(len(block.group), *each.shape[2:]), found)
+
+
 def _step(
     likelihood: Likelihood,
     dynamics: Dynamics,
     unroll: int,
+    turns: int,
     local: Local,
     totals: Statistics,
     block: Tile,
@@ -120,8 +132,8 @@ def _step(
     shared: Broadcast,
 ) -> tuple[Local, Statistics, Marginals]:
     rows = barrier(jax.tree.map(lambda every: every[row], local))  # or all rows are copied, in case they are read late
-    visit_tile = partial(visit, likelihood, dynamics, unroll=unroll)
-    rows, sent, marginals = jax.vmap(visit_tile, in_axes=(0, 0, None))(block, rows, shared)
+    visit_tile = partial(visit, likelihood, dynamics, shared=shared, unroll=unroll)
+    rows, sent, marginals = _over_tiles(visit_tile, block, rows, turns)
     local = jax.tree.map(lambda every, new: every.at[row].set(new), local, rows)
 
     if (pooled := block.pooled) is not None:

@@ -112,11 +112,16 @@ class Engine:
             (block,) = map(_shapes, self.blocks([(at, 0)]))
             yield self._step(bucket), (local[at], statistics, block, np.int32(0), shared)
             if warm or self._sample(state.progress) != WHOLE:
-                yield make_join(self.problem.dimensions.likelihood, self.mesh), (local[at], block, np.int32(0), shared)
+                yield self._join(bucket), (local[at], block, np.int32(0), shared)
 
     def _step(self, bucket: Bucket) -> Any:
         size, cells = self.problem.dimensions, bucket.series[0].size * bucket.cells // len(self.mesh.local_devices)
-        return make_step(size.likelihood, size.dynamics, self.mesh, cells >= CELLS_FOR_BARRIERS)
+        return make_step(
+            size.likelihood, size.dynamics, self.mesh, cells >= CELLS_FOR_BARRIERS * bucket.turns, bucket.turns
+        )
+
+    def _join(self, bucket: Bucket) -> Any:
+        return make_join(self.problem.dimensions.likelihood, self.mesh, bucket.turns)
 
     def _broadcast(self, shared: Shared, late: bool = False, last: bool = False) -> Broadcast:
         sent = broadcast(self.problem, shared, late, last)
@@ -137,7 +142,7 @@ class Engine:
         shared = self._broadcast(state.shared, late=state.progress.epoch >= PATIENCE, last=last)
         local, statistics = list(state.local), state.statistics
         joining = not (state.shared.starting or state.progress.epoch or state.progress.passes)
-        joins = [self.keep(make_join(self.problem.dimensions.likelihood, self.mesh)) for _ in self.buckets]
+        joins = [self.keep(self._join(bucket)) for bucket in self.buckets]
         in_flight: list[Any] = []
         for (bucket, row), block in zip(addresses, self.blocks(addresses), strict=True):
             if joining:

@@ -14,6 +14,8 @@ TILE_OVERHEAD = 3  # gathering a tile's shared parameters and scattering its mes
 SHAPE_COST = 3e6  # cells x columns of padding that cost as much, over a fit, as compiling another shape
 CPU_BLOCK = 1 << 17  # cells x columns a device a step, by default: a core's cache sets it
 CPU_BLOCK_WITH_STATES = 1 << 16  # the smoother keeps several arrays for each column
+# Python takes nearly as long to hand over such a block as a CPU to visit it, so a large fit joins several in one.
+TURNS, MANY_STEPS = 8, 512
 # An accelerator launches as many kernels for a large block as for a small one, so its memory sets the size.
 WORKING_SHARE = 0.3  # of that memory; the blocks themselves may take half
 WORKING_FLOATS = (12, 3, 60)  # that a step holds for a cell: by column, by column of the sketch, and besides
@@ -48,6 +50,7 @@ class Bucket:
     group: Indices  # step x tile
     start: Indices | None  # a tile's first slot; None when each tile is one series and lists its own slots
     steps: int  # that are taken; any further ones only round the shape up
+    turns: int = 1  # a device visits its tiles of a block in so many equal parts, one after another
 
 
 def block_size(size: Dimensions, device_bytes: int | None) -> int:
@@ -96,6 +99,8 @@ def plan(
             batch = max(1, batch_size // (devices * processes))
         runs = _Runs(sizes, keys[0, opens], processes, devices, listed)
         stored, width, height = _shape(runs, batch, rounded, exact_batch=batch_size is not None)
+        turns = TURNS if batch_size is None and block <= CPU_BLOCK and stored >= MANY_STEPS else 1
+        stored, width = -(-stored // turns), width * turns
         tile_counts = -(-sizes // height)
         steps = -(-runs.most_tiles(height) // width)
 
@@ -116,6 +121,7 @@ def plan(
                 group.reshape(shape),
                 None if listed else start.reshape(shape),
                 steps,
+                turns,
             )
         )
     return tuple(buckets)
@@ -171,7 +177,9 @@ def plan_like(extents: Extents, like: Bucket, slots: int, share: tuple[int, int]
     group = np.where(series[:, 0] == EMPTY, 0, extents.group[series[:, 0]]).astype(np.int32)
     series, group = series.reshape(count, stored, width, height), group.reshape(count, stored, width)
     cells, start = max(like.cells, slots), np.zeros((stored, width), np.int32)
-    return tuple(Bucket(cells, series[at], group[at], start, min(stored, steps - at * stored)) for at in range(count))
+    return tuple(
+        Bucket(cells, series[at], group[at], start, min(stored, steps - at * stored), like.turns) for at in range(count)
+    )
 
 
 def _deal(tile: Indices, group: Indices, places: int, share: tuple[int, int], rng: np.random.Generator) -> Indices:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -33,8 +33,12 @@ class Rows:
     def of(self, rows: Mask | Indices) -> Self:
         """A copy of some rows."""
         at = np.flatnonzero(rows) if rows.dtype == bool else rows  # a mask is slow on arrays with columns
-        fields = {name: values for name, values in vars(self).items() if values is not None and len(values)}
-        return replace(self, **{name: values.take(at, axis=0) for name, values in fields.items()})
+
+        def taken(values: NDArray[Any]) -> NDArray[Any]:
+            return values.take(at, axis=0) if values.size else np.empty((len(at), 0), values.dtype)
+
+        fields = vars(self).items()
+        return replace(self, **{name: taken(values) for name, values in fields if values is not None and len(values)})
 
 
 class RowStore(Protocol):

@@ -94,3 +94,10 @@ def test_a_fit_that_stops_within_its_sample_resumes_exactly(tmp_path, monkeypatc
         resumed = last(engine.train(checkpoints.restore(), 0.01, 2))
         checkpoints.close()
     jax.tree.map(np.testing.assert_array_equal, state, resumed)
+
+
+def test_a_few_long_series_are_a_sample():
+    every = Extents(*np.zeros((2, 1_000), int), np.full(1_000, 1_096), np.zeros(1_000, int), np.full(1_000, 1_095))
+    options = {"repeated": False, "process": 0, "processes": 1, "devices": 2, "batch_size": None, "seed": 0}
+    buckets = plan(every, slots=1_096, columns=25, block=CPU_BLOCK_WITH_STATES, **options)
+    assert samples.SHARES[samples.next_sample(buckets, 0, 1_000, 1, 1)] == 0.1

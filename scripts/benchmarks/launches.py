@@ -86,7 +86,7 @@ def iterations(module: Any) -> int:
 def count(name: str, engine: Engine, block: int, unroll: int) -> int:
     size, bucket = engine.problem.dimensions, layout(engine, block)
     with patch.multiple(device_step, on_cpu=lambda mesh: False, ACCELERATOR_UNROLL=unroll):
-        step = device_step.make_step.__wrapped__(size.likelihood, size.dynamics, MESH, False)
+        step = device_step.make_step.__wrapped__(size.likelihood, size.dynamics, MESH, False, 1)
     lowered = step.trace(*arguments(engine, bucket, MESH)).lower(lowering_platforms=("cuda",))
     each, series = iterations(lowered.compiler_ir()), bucket.series[0].size
     print(f"| {name} | {bucket.steps} | {series:,} | {each:,} | {bucket.steps * each:,} | {series * unroll:,} |")
@@ -107,7 +107,7 @@ def main() -> None:
             block = block_size(size, limit)
             now = count(f"{gigabytes} GB", engine, block, device_step.ACCELERATOR_UNROLL)
             check("  iterations an epoch, over those of the first row", now / before, high=1 / 20)
-        step = device_step.make_step(size.likelihood, size.dynamics, engine.mesh, True)
+        step = device_step.make_step(size.likelihood, size.dynamics, engine.mesh, True, 1)
         memory = step.lower(*arguments(engine, layout(engine, block), engine.mesh)).compile().memory_analysis()
         used = memory.temp_size_in_bytes + memory.output_size_in_bytes
         check("share of that memory that the step needs when compiled for a CPU", used / limit, high=0.5)

@@ -12,7 +12,7 @@ from trainer.inference.shared.step import broadcast
 
 def step_of(engine, mesh):
     size = engine.problem.dimensions
-    return steps.make_step(size.likelihood, size.dynamics, mesh, False)
+    return steps.make_step(size.likelihood, size.dynamics, mesh, False, 1)
 
 
 def statistics_by_epoch(devices, batch_size):

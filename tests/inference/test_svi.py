@@ -20,6 +20,15 @@ def test_devices_and_batches_do_not_change_the_answer(reference, tmp_path, devic
     assert gap(reference, fitted(sales(), tmp_path, **settings)) < 0.01
 
 
+def test_blocks_that_are_visited_in_turns_give_the_same_answer(tmp_path, monkeypatch):
+    table = sales(products=200)
+    at_once = fitted(table, tmp_path / "at_once", model=PLAIN)
+    monkeypatch.setattr(buckets, "MANY_STEPS", 1)
+    with engine_for(table, model=PLAIN) as (engine, _):
+        assert engine.buckets[0].turns > 1
+    assert gap(at_once, fitted(table, tmp_path / "in_turns", model=PLAIN)) < 0.01
+
+
 def test_a_low_rank_sketch_is_close_to_the_full_covariance(reference, tmp_path):
     sketched = fitted(sales(), tmp_path, inference=InferenceConfig(rank=4))
     assert gap(reference, sketched) < 0.05

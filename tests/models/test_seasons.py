@@ -1,12 +1,15 @@
 import numpy as np
 import pytest
 
+from tests.fits import engine_for, sales
 from trainer.data.calendar import Calendar
 from trainer.models import dynamics
 from trainer.models.seasons.cycle import Cycle
 from trainer.models.seasons.decomposition import discoveries, irregular_and_seasonal, p_values, profiles_of
 from trainer.models.seasons.off_season import off_seasons
 from trainer.models.seasons.profiles import Seasons
+from trainer.runtime.calendar_facts import with_calendar_facts
+from trainer.runtime.machines.cluster import connected
 
 WEEKS = Calendar("D", 18_631, 7, 156)
 CYCLE, WEEK = Cycle(WEEKS), np.arange(156)
@@ -103,3 +106,13 @@ def test_the_days_after_a_season_that_ends_in_midweek_are_off_season_too():
     seasons = Seasons(np.array([calendar.start, calendar.length]), None, None, np.array([1]), shares)
     off = seasons.may_be_off(calendar, 0 * day, day)
     assert off[~on_sale].all() and not off[70:110].any()
+
+
+@pytest.mark.parametrize("swing", [0, 1])
+def test_only_a_profile_calls_for_the_season_term(swing):
+    table = sales(products=6, periods=156)
+    table["units_sold"] = (table.units_sold * np.exp(swing * np.sin(table.time_period * 2 * np.pi / 52))).round()
+    with engine_for(table.query("product > 0 or time_period % 52 < 30")) as (_, observations):
+        found = with_calendar_facts(observations, connected())
+    assert found.seasons.off_row.any()
+    assert ("season" in found.model.columns) == bool(swing)

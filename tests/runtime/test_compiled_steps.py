@@ -57,7 +57,7 @@ def test_two_programs_with_the_same_arguments_are_kept_apart(cache):
 
     keep, one = KeptSteps(size, mesh), np.ones((), np.float32)
     assert [keep(jax.jit(program))(one) for program in (double, negate)] == [2, -1]
-    step, join = make_step(size.likelihood, size.dynamics, mesh, False), make_join(size.likelihood, mesh)
+    step, join = make_step(size.likelihood, size.dynamics, mesh, False, 1), make_join(size.likelihood, mesh, 1)
     assert step.__name__ != join.__name__
 
 

@@ -52,7 +52,7 @@ def cpu_options() -> dict[str, Any]:
 
 
 @cache
-def make_step(likelihood: Likelihood, dynamics: Dynamics, mesh: Mesh, barriers: bool, turns: int = 1) -> Step:
+def make_step(likelihood: Likelihood, dynamics: Dynamics, mesh: Mesh, barriers: bool, turns: int) -> Step:
     """Visit one block: update its rows of the local parameters, and add its messages to each device's statistics."""
     changed = (BY_STEP_AND_TILE, BY_TILE, BY_TILE)
     specs: dict[str, Any] = {"in_specs": (*changed, EVERYWHERE, EVERYWHERE), "out_specs": changed}
@@ -64,9 +64,7 @@ def make_step(likelihood: Likelihood, dynamics: Dynamics, mesh: Mesh, barriers: 
 
 
 @cache
-def make_join(
-    likelihood: Likelihood, mesh: Mesh, turns: int = 1
-) -> Callable[[Local, Tile, np.int32, Broadcast], Local]:
+def make_join(likelihood: Likelihood, mesh: Mesh, turns: int) -> Callable[[Local, Tile, np.int32, Broadcast], Local]:
     """Start a block's new series. It is a program of its own, which a small fit never compiles."""
 
     def joined(local: Local, block: Tile, row: Int[Array, ""], shared: Broadcast) -> Local:

@@ -33,8 +33,8 @@ def first_share(series, groups, processes=1, block=CPU_BLOCK_WITH_STATES):
 
 
 def test_only_fits_that_gain_by_it_start_on_a_sample():
-    assert first_share(5_000, 10) == 1
-    assert first_share(30_001, 10, processes=3) == 0.1
+    assert first_share(3_000, 10) == 1
+    assert first_share(15_001, 10, processes=3) == 0.1
     assert first_share(300_000, 10) == 0.01
     assert first_share(30_000, 3_000) == 1  # a sample would miss most groups
     assert first_share(30_000, 10, block=1 << 24) == 1  # all fit in one step
@@ -51,9 +51,8 @@ def test_a_sample_holds_the_small_groups_too(processes):
 
 @pytest.mark.parametrize("model", [PLAIN, None], ids=["plain", "default"])
 def test_a_sample_saves_epochs_and_leaves_the_answer(tmp_path, monkeypatch, model):
-    table, settings = sales(products=480), {"model": model, "inference": InferenceConfig(batch_size=BATCH)}
+    table, settings = sales(products=960), {"model": model, "inference": InferenceConfig(batch_size=BATCH)}
     whole = fitted(table, tmp_path / "whole", **settings)
-    monkeypatch.setattr(samples, "FEWEST_SERIES", 40)
     monkeypatch.setattr(samples, "FEWEST_CELLS", 0)
     assert gap(whole, fitted(table, tmp_path / "sampled", **settings)) < 0.05
     before, after = (open_run(tmp_path / name).summary for name in ("whole", "sampled"))
@@ -71,7 +70,7 @@ def test_a_series_that_grew_a_thousandfold_joins_at_its_own_elasticity(tmp_path)
     with engine_for(pd.concat([table, steep])) as (engine, observations):
         state, (bucket,) = warm_parameters(load(earlier), observations)(engine), engine.buckets
         (local,), before = state.local, np.array(state.local[0].deviation)
-        join = make_join(observations.model.likelihood, engine.mesh)
+        join = make_join(observations.model.likelihood, engine.mesh, 1)
         for (_, row), block in zip(engine.addresses, engine.blocks(engine.addresses), strict=True):
             local = join(local, block, np.int32(row), broadcast(engine.problem, state.shared))
     new = bucket.series == observations.panel.series["product"].to_pylist().index(96)

@@ -23,11 +23,16 @@ def addresses_of(buckets: Sequence[Bucket], share: float = 1.0) -> list[Address]
 
 def next_sample(buckets: Sequence[Bucket], first: int, series: int, groups: int, processes: int) -> int:
     """The place in `SHARES` of the smallest useful sample from `first` on. Every process finds the same."""
+    cells = processes * sum(bucket.steps * bucket.series[0].size * bucket.cells for bucket in buckets)
     for at, share in enumerate(SHARES[first:WHOLE], first):
         addresses = addresses_of(buckets, share)
         tiles = processes * sum(buckets[bucket].group.shape[1] for bucket, _ in addresses)
         small = len(addresses) <= LARGEST_SHARE * len(addresses_of(buckets))
-        cells = processes * sum(buckets[bucket].series[0].size * buckets[bucket].cells for bucket, _ in addresses)
-        if small and share * series >= FEWEST_SERIES and cells >= FEWEST_CELLS and tiles >= TILES_A_GROUP * groups:
+        if (
+            small
+            and share * series >= FEWEST_SERIES
+            and share * cells >= FEWEST_CELLS
+            and tiles >= TILES_A_GROUP * groups
+        ):
             return at
     return WHOLE

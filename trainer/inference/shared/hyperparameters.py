@@ -21,7 +21,7 @@ MAX_CORRELATION = 0.9995  # nearer 1, float32 cannot invert the covariance
 # spread whose variance is below this share of the noise's cannot be told from none, and keeps its prior's median.
 RESOLVED_SHARE = 0.25
 MANY_SERIES = 400  # with fewer, chance outweighs that error, and the spread's posterior allows for chance
-NEWTON_STEPS, NEGLIGIBLE = 8, 1e-3  # on the host, between two epochs: at most so many, down to this length
+LEVEL_STEPS, SETTLED = 12, 2e-3  # of `settle_levels` in an epoch: at most so many, down to this length
 UNSETTLED_DISPERSION, UNSETTLED_SIZE = 0.25, 0.1  # steps of the typical dispersion, and of the other typical scales
 
 
@@ -51,16 +51,16 @@ def hyper_step(
 
     _add_scales(prior, hyper, scales, score, information)
 
+    information += _bend(prior, hyper)
     precision = np.sqrt(np.abs(np.diag(scatters[len(prior.levels) - 1].information)) / series)
     low, high = _limits(prior, hyper, RESOLVED_SHARE * series / (series + MANY_SERIES) / (precision + 1e-12))
-    step = _solve_within(*_with_prior(prior, hyper, information, score, np.zeros(len(hyper))), low, high)
+    step = _solve_within(information, score, low, high)
     # Until a typical scale is in place, series differ mostly in how badly they are fitted. A spread that grew on that
     # would let slow sellers explain their zeros by dispersion, or a few lucky series keep a state that is not there.
     for at, (mean, spread) in enumerate(zip(prior.scale_means, prior.scale_spreads, strict=True)):
         if mean != FIXED and abs(step[mean]) > (UNSETTLED_DISPERSION if at == DISPERSION else UNSETTLED_SIZE):
             low[spread], high[spread] = low[spread] if at == DISPERSION else min(high[spread], 0), min(high[spread], 0)
-    covariance = np.linalg.inv(_with_prior(prior, hyper, information, score, np.zeros(len(hyper)))[0])
-    return _maximise(prior, hyper, information, score, low, high), covariance
+    return _on_own_scales(prior, hyper, _solve_within(information, score, low, high)), np.linalg.inv(information)
 
 
 def settle_levels(prior: Prior, hyper: Floats, solve: Callable[[Floats], list[Level]]) -> tuple[Floats, list[Level]]:
@@ -69,11 +69,12 @@ def settle_levels(prior: Prior, hyper: Floats, solve: Callable[[Floats], list[Le
     They answer to the groups' likelihoods alone, so their steps need no epochs between them.
     """
     levels, gain, last = solve(hyper), np.ones(len(hyper)), np.zeros(len(hyper))
-    for _ in range(NEWTON_STEPS * (len(levels) > 1)):
+    of_levels = np.isin(np.arange(len(hyper)), [spreads.index for spreads in prior.levels[:-1]])
+    for _ in range(LEVEL_STEPS * of_levels.any()):
         score, information = _of_spreads(prior, hyper, [level.scatter for level in levels[1:]])
-        low, high = np.array(_limits(prior, hyper, None)) * (np.diag(information) > 0)
-        step = _maximise(prior, hyper, information, score, low, high)
-        if not np.abs(step).max(initial=0) > NEGLIGIBLE:
+        low, high = np.array(_limits(prior, hyper, None)) * of_levels
+        step = _on_own_scales(prior, hyper, _solve_within(information + _bend(prior, hyper), score, low, high))
+        if not np.abs(step).max() > SETTLED:
             break
         gain, last = restrain(gain, step * last, last**2), step
         hyper = hyper + gain * step
@@ -82,8 +83,8 @@ def settle_levels(prior: Prior, hyper: Floats, solve: Callable[[Floats], list[Le
 
 
 def _of_spreads(prior: Prior, hyper: Floats, scatters: list[Scatter]) -> tuple[Floats, Floats]:
-    """The data's score and information."""
-    score, information = np.zeros(len(hyper)), np.zeros((len(hyper), len(hyper)))
+    """The score and information from the prior and these scatters."""
+    score, information = (prior.hyper_mean - hyper) / prior.hyper_sd**2, np.diag(prior.hyper_sd**-2)
     for level, spread in enumerate(scatters):
         positions, slopes = prior.covariance_slopes(level, hyper)
         score[positions] += 0.5 * (slopes * spread.gradient).sum(axis=(1, 2))
@@ -91,31 +92,13 @@ def _of_spreads(prior: Prior, hyper: Floats, scatters: list[Scatter]) -> tuple[F
     return score, information
 
 
-def _maximise(prior: Prior, hyper: Floats, information: Floats, score: Floats, low: Floats, high: Floats) -> Floats:
-    """The step to the mode of the data's quadratic times the prior, which is far from quadratic in a variance."""
-    linear = np.zeros(len(hyper))
-    for _ in range(NEWTON_STEPS):
-        change = _solve_within(*_with_prior(prior, hyper, information, score, linear), low - linear, high - linear)
-        linear += change
-        if not np.abs(change).max(initial=0) > NEGLIGIBLE:
-            break
-    return _on_own_scales(prior, hyper, linear)
-
-
-def _with_prior(
-    prior: Prior, hyper: Floats, information: Floats, score: Floats, linear: Floats
-) -> tuple[Floats, Floats]:
-    """The posterior's information and score after this step in variances and covariances."""
-    moved = hyper + _on_own_scales(prior, hyper, linear)
-    prior_score = (prior.hyper_mean - moved) / prior.hyper_sd**2
-    slope = np.where(prior.is_log_spread, np.exp(2 * (hyper - moved)), 1.0)  # of the moved values in that step
-    # Where the prior holds a spread up against the data, the log scale adds curvature that the information lacks.
+def _bend(prior: Prior, hyper: Floats) -> Floats:
+    """Where the prior holds a spread up against the data, the log scale adds curvature that the information lacks."""
+    prior_score = (prior.hyper_mean - hyper) / prior.hyper_sd**2
     bend = 2 * np.maximum(prior_score, 0) * prior.is_log_spread
-    if (at := prior.correlation) is not None:
-        slope[at] = (np.cosh(moved[at]) / np.cosh(hyper[at])) ** 2
-        bend[at] = 2 * abs(prior_score[at] * np.tanh(moved[at]))
-    curvature = slope**2 * (prior.hyper_sd**-2 + bend)
-    return information + np.diag(curvature), score - information @ linear + slope * prior_score
+    if prior.correlation is not None:
+        bend[prior.correlation] = 2 * abs(prior_score[prior.correlation] * np.tanh(hyper[prior.correlation]))
+    return np.diag(bend)
 
 
 def _spread_information(scatter: Scatter, slopes: Floats) -> Floats:
@@ -182,9 +165,8 @@ def _add_scales(prior: Prior, hyper: Floats, sums: Floats, score: Floats, inform
     score[means] += sums[:, 0, 0]
     information[np.ix_(means, means)] += positive_part(precision)
     # Judge the spreads around the means as they are about to be.
-    prior_precision = prior.hyper_sd[means] ** -2
-    mean_covariance = np.linalg.inv(information[np.ix_(means, means)] + np.diag(prior_precision))
-    move = mean_covariance @ (score[means] + prior_precision * (prior.hyper_mean - hyper)[means])
+    mean_covariance = np.linalg.inv(information[np.ix_(means, means)])
+    move = mean_covariance @ score[means]
     squares = (
         sums[:, 0, 1]
         - 2 * products @ move

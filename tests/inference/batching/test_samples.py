@@ -51,7 +51,7 @@ def test_a_sample_holds_the_small_groups_too(processes):
 
 @pytest.mark.parametrize("model", [PLAIN, None], ids=["plain", "default"])
 def test_a_sample_saves_epochs_and_leaves_the_answer(tmp_path, monkeypatch, model):
-    table, settings = sales(products=960), {"model": model, "inference": InferenceConfig(batch_size=BATCH)}
+    table, settings = sales(products=2_400), {"model": model, "inference": InferenceConfig(batch_size=5 * BATCH)}
     whole = fitted(table, tmp_path / "whole", **settings)
     monkeypatch.setattr(samples, "FEWEST_CELLS", 0)
     assert gap(whole, fitted(table, tmp_path / "sampled", **settings)) < 0.05

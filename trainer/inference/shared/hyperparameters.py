@@ -68,7 +68,7 @@ def settle_levels(prior: Prior, hyper: Floats, solve: Callable[[Floats], list[Le
 
     They answer to the groups' likelihoods alone, so their steps need no epochs between them.
     """
-    levels, gain, last = solve(hyper), np.ones(len(hyper)), np.zeros(len(hyper))
+    levels, gain, last = solve(hyper), np.ones_like(hyper), np.zeros_like(hyper)
     of_levels = np.isin(np.arange(len(hyper)), [spreads.index for spreads in prior.levels[:-1]])
     for _ in range(LEVEL_STEPS * of_levels.any()):
         score, information = _of_spreads(prior, hyper, [level.scatter for level in levels[1:]])

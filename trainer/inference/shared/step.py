@@ -249,7 +249,7 @@ def _solve(
     shift = score + np.einsum("gij,gj->gi", precision, shared.mean)
 
     solve = partial(solve_tree, prior, tree=nodes_of(problem, shared), precision=precision, shift=shift)
-    hyper, levels = settle_levels(prior, hyper, solve) if settle else (hyper, solve(hyper))
+    settled, levels = settle_levels(prior, hyper, solve) if settle else (hyper, solve(hyper))
     step, factor = levels[-1].mean - shared.mean, factorise(levels[-1].covariance, problem.dimensions.pooled)
     effects, effect_fit, divergence = None, None, sum(level.divergence for level in levels)
     if old is not None:
@@ -262,7 +262,7 @@ def _solve(
         step=step,
         factor=factor,
         effects=effects,
-        hyper=hyper.astype(np.float32),
+        hyper=settled.astype(np.float32),
         group_precision=precision,
         group_shift=shift,
         divergence=np.array(divergence),

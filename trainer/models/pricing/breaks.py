@@ -116,7 +116,7 @@ class _Spliced:
     def take(self, series: Indices) -> Rows:
         rows = self.store.take(series)
         shift, prices = self.breaks.splice(rows.series, rows.slot), (rows.log_price, rows.log_regular_price)
-        price, regular = (None if each is None else each + shift for each in prices)
+        price, regular = (None if each is None else np.asarray(each + shift, np.float32) for each in prices)
         return replace(rows, log_price=price, log_regular_price=regular)
 
     def close(self) -> None:

@@ -50,7 +50,7 @@ class KeptSteps:
 
     def __call__(self, step: Any) -> Callable[..., Any]:
         """The step, for arguments that always have the shapes of the first."""
-        found = []
+        found: list[Any] = []
 
         def kept(*arguments: Any) -> Any:
             if not found:

@@ -26,8 +26,6 @@ from trainer.updating import starting
 from trainer.updating.filtering.periods import Filter, Part
 from trainer.updating.observations import WindowObservations, continued
 
-HELD = ("pivot", "scatter", "price_sd", "usual")  # of `MarketSums`: a window is too short to show them
-
 
 def update_markets(
     run: Run, fitted: Fitted, observations: WindowObservations, shared: SharedPosterior, records: Path, cluster: Cluster
@@ -38,7 +36,7 @@ def update_markets(
     layout = MarketLayout(observations)
     with cluster.together():
         old_sums, old = stored.read(fitted.folder)
-        own = sum_markets(layout, shared, records, old_sums.usual)
+        own = sum_markets(layout, shared, records, old_sums)
     sums = _continued(old_sums, MarketSums.of_all(own, cluster.total, cluster.gather))
     found = state = None
     if old is not None:
@@ -56,8 +54,6 @@ def _continued(old: MarketSums, new: MarketSums) -> MarketSums:
         if before.ndim > 1:  # its last axes are markets and slots
             grid = continued(*(np.moveaxis(each, (-2, -1), (0, 1)) for each in (before, after)))
             found[name] = np.moveaxis(grid, (0, 1), (-2, -1))
-        elif name in HELD:
-            found[name] = np.append(before, after[len(before) :])
     # The bend of demand curves is held with the spreads.
     for name in ("slope", "slope_by_residual", "slope_squared"):
         found[name][..., old.sold.shape[1] :] = 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from trainer.array_types import Floats, Indices, Mask, Records
 from trainer.data.hierarchy import build_tree
+from trainer.data.ingest.record_buffer import as_slice
 from trainer.inference.result import SharedPosterior
 from trainer.models.observations import ModelRows, Observations
 from trainer.models.terms.price import CROSS_ELASTICITY, CROSS_GAP, ELASTICITY, PROMOTION
@@ -18,6 +19,7 @@ from trainer.posterior.markets.rivalry import ON_SALE_WINDOWS, WEAKEST_RESPONSE,
 
 NOISE_FLOOR = 0.05  # the squared relative error that even a large count is taken to have
 LOG_RANGE = 15.0  # keeps sums within float32 whatever was fitted
+OF_HISTORY = ("pivot", "scatter", "price_sd", "usual")  # of `MarketSums`: recent rows are too few to show them
 
 
 @dataclass(frozen=True)
@@ -102,10 +104,12 @@ class _BySeries:
         return np.repeat(values.astype(np.float32), self.counts, axis=-1)
 
 
-def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, held: Floats | None = None) -> MarketSums:
+def sum_markets(
+    layout: MarketLayout, shared: SharedPosterior, records: Path, earlier: MarketSums | None = None
+) -> MarketSums:
     """Over this process's series, whose `records` are in order. A chunk maps the file anew, so its pages are let go.
 
-    `held` has the usual sales of the first series, where an earlier run has settled them.
+    With the sums of an `earlier` run, only later slots are summed, and its series keep what their history showed.
     """
     observations = layout.observations
     model, calendar = observations.model, observations.panel.schema.calendar
@@ -116,19 +120,33 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
     def of_chunk(series: Indices) -> tuple[Indices, dict[str, Floats]]:
         """Fills in these series, and returns their sums for the markets' slots."""
         at = np.searchsorted(index, series)
-        own, rows = np.load(records, mmap_mode="r")[at], observations.of(series)
+        own, rows = np.asarray(np.load(records, mmap_mode="r"))[as_slice(at)], observations.of(series)
         each, market = _BySeries(rows.counts), layout.market[series]
         price, line, log_base, sold, base, expected = _fitted(observations, shared, own, rows, each)
         exposure = np.ones_like(sold) if rows.offset is None else np.exp(rows.offset)
-        rate = np.maximum(each.sum(sold), 0) / each.sum(exposure)
-        if held is not None:
-            rate[series < len(held)] = held[series[series < len(held)]]
-        usual = exposure * each.spread(rate)
-
+        history = np.zeros((len(OF_HISTORY), len(series)))
+        if earlier is None or series[-1] >= len(earlier.series):
+            history[:] = _history(each, price, sold, expected, exposure)
+        if earlier is not None:
+            known = series[series < len(earlier.series)]
+            history[:, : len(known)] = [getattr(earlier, name)[known] for name in OF_HISTORY]
+        pivot, scatter, _, rate = history
         relative, *others = _relative(layout, own, market)
-        weight = expected / (1 + NOISE_FLOOR * expected)
-        pivot, scatter = _pivot(each, price, weight)
-        slope, apart = each.spread(np.minimum(relative, WEAKEST_RESPONSE)), price - each.spread(pivot)
+        slope = each.spread(np.minimum(relative, WEAKEST_RESPONSE))
+
+        last_on_sale = rows.slot[np.cumsum(rows.counts) - 1]
+        age, window = np.repeat(last_on_sale, rows.counts) - rows.slot, recent_periods(calendar.days)
+        lately, just_now = age < ON_SALE_WINDOWS * window, age < window
+        units = np.maximum(each.sum(sold * lately), 0) / each.sum(_bounded_exp(log_base + slope * price) * lately)
+        recent = each.sum(price * just_now) / each.sum(just_now)
+        by_series[:, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, *history[2:]
+
+        if earlier is not None:
+            later = rows.slot >= earlier.sold.shape[1]
+            rows, by_row = rows.of(later), (price, line, sold, base, expected, exposure, slope)
+            price, line, sold, base, expected, exposure, slope = (values[later] for values in by_row)
+            each = _BySeries(rows.counts)
+        usual, weight, apart = exposure * each.spread(rate), _weight(expected), price - each.spread(pivot)
         bend = slope * (apart**2 / 2 - each.spread(scatter))
         appeal, residual = base * _bounded_exp(slope * price), (sold - expected) / (1 + NOISE_FLOOR * expected)
         cells, cell = _cells(market, rows, shape[1])
@@ -140,14 +158,6 @@ def sum_markets(layout: MarketLayout, shared: SharedPosterior, records: Path, he
         sums: dict[str, Any] = {
             name: np.apply_along_axis(partial(np.bincount, cell), -1, term, len(cells)) for name, term in terms.items()
         }
-
-        last_on_sale = rows.slot[np.cumsum(rows.counts) - 1]
-        age, window = np.repeat(last_on_sale, rows.counts) - rows.slot, recent_periods(calendar.days)
-        lately, just_now = age < ON_SALE_WINDOWS * window, age < window
-        units = np.maximum(each.sum(sold * lately), 0) / each.sum(_bounded_exp(log_base + slope * price) * lately)
-        recent = each.sum(price * just_now) / each.sum(just_now)
-        variance = each.sum((price - each.spread(each.sum(price) / rows.counts)) ** 2) / rows.counts
-        by_series[:, at] = relative, *others, units, recent, pivot, scatter, last_on_sale, np.sqrt(variance), rate
         return cells, sums
 
     widths = {"columns": (observations.row_width,), "slope": (2,), "slope_by_residual": (2,), "slope_squared": (2,)}
@@ -179,6 +189,18 @@ def _fitted(
         sold = sold - _for_missing_zeros(observations, records, each, base * lift)
     base *= each.spread(np.maximum(each.sum(sold), 0) / each.sum(base * lift))
     return prices[:, 0], line, log_base, sold, base, base * lift
+
+
+def _history(each: _BySeries, price: Floats, sold: Floats, expected: Floats, exposure: Floats) -> list[Floats]:
+    """Each series' values of OF_HISTORY."""
+    variance = each.sum((price - each.spread(each.sum(price) / each.counts)) ** 2) / each.counts
+    usual = np.maximum(each.sum(sold), 0) / each.sum(exposure)
+    return [*_pivot(each, price, _weight(expected)), np.sqrt(variance), usual]
+
+
+def _weight(expected: Floats) -> Floats:
+    """The precision of a row's log sales."""
+    return expected / (1 + NOISE_FLOOR * expected)
 
 
 def _bounded_exp(values: Floats) -> Floats:

@@ -223,7 +223,7 @@ def _scale_derivatives(
     if shared.effects is not None:
         leverage = solved.gains.weight * solved.of_states.kept * shared.effects.variance[tile.group, tile.slots, None]
         unspent -= jnp.minimum(leverage, 1.0).sum(axis=0) / divisor
-    score = jnp.column_stack([sites.scores[:, 0], *_step_scores(prior, solved, unspent), sites.scores[:, 1:]])
+    score = jnp.column_stack([sites.scores[:, 0], *_step_scores(prior, solved, tile, unspent), sites.scores[:, 1:]])
 
     free_cells = jnp.maximum(cells * unspent - 1, 0.0)
     geometric_mean = jnp.exp(jnp.where(tile.observed, jnp.log(sites.weight + 1e-12), 0.0).sum(axis=1) / divisor)
@@ -236,15 +236,19 @@ def _scale_derivatives(
     return score, information, jnp.pad(skew, ((0, 0), more))
 
 
-def _step_scores(prior: chain.Chain, solved: Solution, unspent: Float[Array, " series"]) -> list[Array]:
-    """A state's log step has the score `sum q (r^2 - N)`, less what the coefficients and effects took of N."""
+def _step_scores(prior: chain.Chain, solved: Solution, tile: Tile, unspent: Float[Array, " series"]) -> list[Array]:
+    """A state's log step has the score `sum q (r^2 - N)`, less what the coefficients and effects took of N.
+
+    Only the steps after a series' first row count. Where it starts is the baseline's affair, and a series that is far
+    smaller than its group would otherwise pass for one with a wild level.
+    """
     by_state = chain.scores(prior, solved.whitened * solved.gains.weight[:, None])
+    begun = jnp.arange(len(tile.slots))[:, None] > tile.observed.argmax(axis=1)
     found = []
     for at, r in enumerate(by_state):
         expected = (solved.of_states.precision[at] - column_dots(r[:, :-1], r[:, :-1])) * unspent
-        found.append(
-            prior.variance[at] * jnp.dot(prior.renewal[at], barrier(r[:, -1] ** 2 - expected), precision="highest")
-        )
+        excess = barrier(begun * (r[:, -1] ** 2 - expected))
+        found.append(prior.variance[at] * jnp.dot(prior.renewal[at], excess, precision="highest"))
     return found
 
 

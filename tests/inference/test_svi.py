@@ -2,10 +2,12 @@ import jax
 import numpy as np
 import pytest
 
+import trainer
 from tests.fits import PLAIN, engine_for, fitted, gap, last, sales
 from trainer.config import ClusterConfig, InferenceConfig
 from trainer.inference.batching import buckets
 from trainer.inference.svi import MAX_FAILURES
+from trainer.posterior.run import load
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +81,13 @@ def test_a_fit_recovers_from_a_wild_step(model, overflows):
     assert any(failures) == overflows and max(failures) < MAX_FAILURES
     assert state.progress.distance <= 0.01
     np.testing.assert_allclose(state.shared.mean, expected.shared.mean, atol=0.01)
+
+
+def test_a_series_far_smaller_than_its_group_has_no_wilder_level(tmp_path):
+    table = sales(level=9.0).query("product > 0 or time_period < 6")
+    table = table.assign(units_sold=table.units_sold.where(table["product"] > 0, table.units_sold // 200))
+    run = trainer.fit(table.assign(units_sold=table.units_sold + 0.5), output_dir=tmp_path)
+    fit = load(run)
+    steps = fit.scales(np.arange(48))[0][:, fit.model.dynamics.steps]
+    assert run.converged
+    assert (steps[0] < np.median(steps, axis=0) + 0.5).all()

@@ -18,6 +18,7 @@ from trainer.parallel import in_order
 from trainer.posterior.markets.rivalry import ON_SALE_WINDOWS, WEAKEST_RESPONSE, recent_periods
 
 NOISE_FLOOR = 0.05  # the squared relative error that even a large count is taken to have
+ENOUGH_SALES = 10  # rows with a sale; among fewer, or by less than this factor, one may stand out by chance
 LOG_RANGE = 15.0  # keeps sums within float32 whatever was fitted
 OF_HISTORY = ("pivot", "scatter", "price_sd", "usual")  # of `MarketSums`: recent rows are too few to show them
 
@@ -185,10 +186,22 @@ def _fitted(
         moved = line + shared.effects.mean.take(np.repeat(first, rows.counts) + rows.slot)
     base, lift = _bounded_exp(log_base), _bounded_exp(moved)
     sold = _demand(observations, rows, records, each, base * lift)
+    if model.dynamics.spikes:
+        sold = _without_lone_spike(each, sold, base * lift)
     if model.given_sale and not model.likelihood.scale_free:
         sold = sold - _for_missing_zeros(observations, records, each, base * lift)
     base *= each.spread(np.maximum(each.sum(sold), 0) / each.sum(base * lift))
     return prices[:, 0], line, log_base, sold, base, base * lift
+
+
+def _without_lone_spike(each: _BySeries, sold: Floats, shape: Floats) -> Floats:
+    """A row counts for no more than the rest of its series, unless the fit expects far more of it, as a share of `shape`.
+
+    The series' fit takes such a row for a spike. In the sums it would make that series the whole of its market.
+    """
+    rest = each.sum(sold) - np.maximum.reduceat(sold, np.cumsum(each.counts) - each.counts)
+    most = each.spread(rest) * np.maximum(ENOUGH_SALES * shape / each.spread(each.sum(shape)), 1)
+    return np.where(each.spread(each.sum(sold > 0) > ENOUGH_SALES) > 0, np.minimum(sold, most), sold)
 
 
 def _history(each: _BySeries, price: Floats, sold: Floats, expected: Floats, exposure: Floats) -> list[Floats]:

@@ -84,9 +84,10 @@ def test_a_fit_recovers_from_a_wild_step(model, overflows):
 
 
 def test_a_series_far_smaller_than_its_group_has_no_wilder_level(tmp_path):
-    table = sales(level=9.0).query("product > 0 or time_period < 6")
-    table = table.assign(units_sold=table.units_sold.where(table["product"] > 0, table.units_sold // 200))
-    run = trainer.fit(table.assign(units_sold=table.units_sold + 0.5), output_dir=tmp_path)
+    table, rng = sales(level=11.0), np.random.default_rng(1)
+    walks = (rng.normal(size=(48, 40)) * rng.lognormal(-3, 1, (48, 1))).cumsum(axis=1).ravel()
+    table["units_sold"] = (table.units_sold * np.exp(walks) / np.where(table["product"] == 0, 1_000, 1)).round()
+    run = trainer.fit(table.query("product > 0 or time_period < 6"), output_dir=tmp_path)
     fit = load(run)
     steps = fit.scales(np.arange(48))[0][:, fit.model.dynamics.steps]
     assert run.converged

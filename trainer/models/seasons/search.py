@@ -56,7 +56,7 @@ def find_seasons(observations: Observations, gather: Gather, total: Total) -> Se
     for (key, node), own in zip(nodes.items(), sums, strict=True):
         seasons, of_key = _with_shared(seasons, cycle, key, _Nodes(node, total(own), weight), means)
         means.append(of_key)
-    seasons = _with_own(seasons, paths, means, gather)
+    seasons = _with_own(seasons, paths, means, weight if nodes else np.full(size, np.inf), gather)
     return seasons if len(seasons.profiles) + len(seasons.off_shares) > 2 else None
 
 
@@ -173,8 +173,8 @@ def _with_shared(
     return _with_profiles(seasons, profiles), _Means(nodes.node, added)
 
 
-def _with_own(seasons: Seasons, paths: _Paths, means: list[_Means], gather: Gather) -> Seasons:
-    """With the profiles of single series. The second pass reads only those that have one."""
+def _with_own(seasons: Seasons, paths: _Paths, means: list[_Means], weight: Floats, gather: Gather) -> Seasons:
+    """With the profiles of single series. Only those with enough `weight` are read, and then those that have one."""
     cycle, shared = paths.cycle, _found_so_far(seasons, paths.cycle)
     least = LEAST_UNITS * cycle.cells / cycle.calendar.length
 
@@ -186,7 +186,10 @@ def _with_own(seasons: Seasons, paths: _Paths, means: list[_Means], gather: Gath
         left = (whole - sum(values[row[series]] for row, values in shared)) * seen
         return series, profiles_of(cycle, left, seen).astype(np.float16)
 
-    found = discoveries(_joined(gather(list(paths.each(test))), 1, np.float64)[1][:, 0])
+    p_value = np.ones(len(weight))
+    tested, of_tested = _joined(gather(list(paths.each(test, weight >= least))), 1, np.float64)
+    p_value[tested] = of_tested[:, 0]
+    found = discoveries(p_value)
     series, profiles = _joined(gather(list(paths.each(profile, found))), seasons.profiles.shape[1])
     seasons.profile_row[series, -1] = len(seasons.profiles) + np.arange(len(series))
     return _with_profiles(seasons, profiles)

@@ -195,7 +195,7 @@ def _fitted(
 
 
 def _without_lone_spike(each: _BySeries, sold: Floats, shape: Floats) -> Floats:
-    """A row counts for no more than the rest of its series, unless the fit expects far more of it, as a share of `shape`.
+    """A row counts for no more than the rest of its series, unless the fit's `shape` gives it a large share.
 
     The series' fit takes such a row for a spike. In the sums it would make that series the whole of its market.
     """

@@ -20,7 +20,6 @@ QUICK_LLVM = (
     "-enable-misched=false",
     "-disable-lsr",
     "-disable-cgp",
-    "-force-vector-interleave=1",
     "-enable-epilogue-vectorization=false",
     "xla_cpu_disable_slp_vectorizer",
 )

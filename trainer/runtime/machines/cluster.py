@@ -31,9 +31,13 @@ ACCELERATORS = {
 }
 SMALLEST_MESSAGE = 1024  # bytes; each length is compiled once, and most messages are shorter
 LONGEST_WAIT = 7 * 24 * 3600  # seconds; JAX counts them in 32 bits
-# JAX has no setting for these. On a CPU, unrolled loops take a third of the time to compile and run no faster, and a
+# JAX has no setting for these. On a CPU, unrolled and interleaved loops are slow to compile and run no faster, and a
 # scan whose steps are small runs twice as fast when it is compiled as one kernel.
-LOOP_OPTIONS = ("xla_cpu_disable_loop_unrolling", "xla_cpu_small_while_loop_byte_threshold=300000")
+LOOP_OPTIONS = (
+    "xla_cpu_disable_loop_unrolling",
+    "-force-vector-interleave=1",
+    "xla_cpu_small_while_loop_byte_threshold=300000",
+)
 MAX_DEFAULT_CPU_DEVICES = 16
 
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ PACKAGE = Path(__file__).parents[2]
 TRACED_FOLDERS = ("inference", "models")
 PROCESSOR = Path("/proc/cpuinfo")
 CACHE_SWITCH = "jax_enable_compilation_cache"
-COMPILERS = 2  # threads; tracing holds the interpreter, so more would only wait
+COMPILERS = 2  # threads
 _switching = threading.Lock()
 _loaded: dict[Any, Any] = {}
 
@@ -54,22 +54,19 @@ class KeptSteps:
 
         def kept(*arguments: Any) -> Any:
             if not found:
-                found.append(self._kept(self._folder, step, arguments))
+                found.append(self._traced(step, arguments)())
             return found[0](*arguments)
 
         return step if self._folder is None else kept
 
     @contextlib.contextmanager
     def compiling(self, programs: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[None]:
-        """Compile these steps for these arguments while the body runs, since much of that work is for one core."""
+        """Compile these steps for these arguments while the body runs, since much of that work is for one core.
 
-        def prepare(step: Any, arguments: tuple[Any, ...]) -> Any:
-            if self._folder is None:
-                return step.lower(*arguments).compile()  # JAX finds it in memory when the step is called
-            return self._kept(self._folder, step, arguments)
-
+        Tracing holds the interpreter, so it comes first: beside other Python, it would only make the compiler wait.
+        """
         with ThreadPoolExecutor(COMPILERS) as pool:
-            pending = [pool.submit(prepare, *program) for program in programs]
+            pending = [pool.submit(self._traced(*program)) for program in programs]
             try:
                 yield
                 for each in pending:
@@ -77,15 +74,21 @@ class KeptSteps:
             finally:
                 pool.shutdown(cancel_futures=True)
 
-    def _kept(self, folder: Any, step: Any, arguments: tuple[Any, ...]) -> Any:
+    def _traced(self, step: Any, arguments: tuple[Any, ...]) -> Callable[[], Any]:
+        """What is left to do, once the step has been found in the cache or else traced. That gives the program."""
+        if self._folder is None:
+            return cast(Callable[[], Any], step.lower(*arguments).compile)  # JAX finds it when the step is called
         leaves, tree = jax.tree.flatten(arguments)
         form = (tree, *((leaf.shape, leaf.dtype) for leaf in leaves))
         if (step, form) not in _loaded:
             settings = sorted(item for item in jax.config.values.items() if item[0] != CACHE_SWITCH)
             key = repr((step.__name__, form, self._model, self._mesh.size, settings, _surroundings()))
-            path = folder / f"step-{hashlib.sha256(key.encode()).hexdigest()}"
-            _loaded[step, form] = self._read(path) or _write(path, _compile(step.lower(*arguments)))
-        return _loaded[step, form]
+            path = self._folder / f"step-{hashlib.sha256(key.encode()).hexdigest()}"
+            if (found := self._read(path)) is None:
+                lowered = step.lower(*arguments)
+                return lambda: _loaded.setdefault((step, form), _write(path, _compile(lowered)))
+            _loaded[step, form] = found
+        return lambda: _loaded[step, form]
 
     def _read(self, path: Path) -> Any:
         try:

@@ -28,11 +28,7 @@ def next_sample(buckets: Sequence[Bucket], first: int, series: int, groups: int,
         addresses = addresses_of(buckets, share)
         tiles = processes * sum(buckets[bucket].group.shape[1] for bucket, _ in addresses)
         small = len(addresses) <= LARGEST_SHARE * len(addresses_of(buckets))
-        if (
-            small
-            and share * series >= FEWEST_SERIES
-            and share * cells >= FEWEST_CELLS
-            and tiles >= TILES_A_GROUP * groups
-        ):
+        enough = share * series >= FEWEST_SERIES and share * cells >= FEWEST_CELLS
+        if small and enough and tiles >= TILES_A_GROUP * groups:
             return at
     return WHOLE

@@ -201,7 +201,7 @@ def _without_lone_spike(each: _BySeries, sold: Floats, shape: Floats) -> Floats:
     """
     rest = each.sum(sold) - np.maximum.reduceat(sold, np.cumsum(each.counts) - each.counts)
     most = each.spread(rest) * np.maximum(ENOUGH_SALES * shape / each.spread(each.sum(shape)), 1)
-    return np.where(each.spread(each.sum(sold > 0) > ENOUGH_SALES) > 0, np.minimum(sold, most), sold)
+    return np.where(each.spread(each.sum(sold > 0)) > ENOUGH_SALES, np.minimum(sold, most), sold)
 
 
 def _history(each: _BySeries, price: Floats, sold: Floats, expected: Floats, exposure: Floats) -> list[Floats]:
